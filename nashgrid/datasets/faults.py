@@ -1,0 +1,68 @@
+"""Collects what is wrong with a study, so that one error lists it all."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Hashable, Iterable
+
+from nashgrid.errors import DataError, listing
+
+MOST_LISTED = 100
+MOST_PER_COLUMN = 10
+
+
+def folded(name: object) -> str:
+    """A name without what people vary freely: letter case, spacing, and hyphens for underscores."""
+    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", str(name)).strip().casefold())
+
+
+def shown(cell: object) -> str:
+    """A cell as a message quotes it: short, and without control characters."""
+    text = str(cell)
+    return repr(text if len(text) <= 40 else text[:40] + "...")
+
+
+def nearest(name: object, known: Iterable[str]) -> str:
+    """A sentence that offers the known name closest to a wrong one."""
+    names = {folded(candidate): candidate for candidate in known}
+    if not names:
+        return "None is known."
+    wrong = folded(name)[:100]
+    if close := difflib.get_close_matches(wrong, names, n=1):
+        return f"Did you mean '{names[close[0]]}'?"
+    closest = difflib.get_close_matches(wrong, names, n=1, cutoff=0)[0]
+    return f"The nearest is '{names[closest]}', of {listing(names.values(), most=12)}."
+
+
+class Faults:
+    """`places` maps a table's name to the file or sheet that it came from."""
+
+    def __init__(self, settings_file: str) -> None:
+        self.settings_file = settings_file
+        self.places: dict[str, str] = {}
+        self._messages: dict[tuple[str, str | None], list[str]] = {}
+
+    def __len__(self) -> int:
+        return sum(map(len, self._messages.values()))
+
+    def add(self, table: str, message: str, row: Hashable | None = None, column: str | None = None) -> None:
+        place = self.places.get(table, table)
+        place += "" if row is None else f", row {row}"
+        place += "" if column is None else f", column '{column}'"
+        self._messages.setdefault((table, column), []).append(f"{place}: {message}")
+
+    def add_setting(self, key: str, message: str) -> None:
+        self.add(f"{self.settings_file}, key '{key}'", message)
+
+    def raise_any(self) -> None:
+        count = len(self)
+        if not count:
+            return
+        # One column that is wrong throughout must not crowd out the other faults.
+        most = count if count <= MOST_LISTED else MOST_PER_COLUMN
+        lines = [line for messages in self._messages.values() for line in messages[:most]][:MOST_LISTED]
+        if count == 1:
+            raise DataError(lines[0])
+        if count > len(lines):
+            lines.append(f"and {count - len(lines)} more.")
+        raise DataError("\n  ".join([f"The study has {count} faults:", *lines]))

@@ -1,0 +1,137 @@
+"""What a kind of study declares: its settings, its tables, its checks and its model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from nashgrid.datasets.faults import Faults
+    from nashgrid.game import Game
+
+FORMAT = 1
+REQUIRED: Any = ...
+
+# A table has every declared column, and its index holds the row numbers of its file.
+Tables = Mapping[str, "pd.DataFrame"]
+
+
+def setting(default: Any, doc: str, unit: str = "", **limits: Any) -> Any:
+    """One key of the TOML file. `limits` are pydantic's, such as `gt` and `le`."""
+    return Field(default, description=doc, json_schema_extra={"unit": unit}, **limits)
+
+
+class Section(BaseModel):
+    """One `[section]` of the TOML file."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, str_strip_whitespace=True)
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _refuse_flag_as_number(cls, value: Any, info: ValidationInfo) -> Any:
+        if isinstance(value, bool) and cls.model_fields[str(info.field_name)].annotation is not bool:
+            raise ValueError("true and false are not values of this key")
+        return value
+
+
+class RunSettings(Section):
+    method: str = setting("auto", "The distributed method; auto picks one that fits the game.")
+    tol: float | None = setting(None, "The residual at which a run stops; else the method's own.", gt=0)
+    max_rounds: int | None = setting(None, "The most rounds a run may take; else the method's own.", ge=1)
+    seed: int = setting(0, "The seed of a run's random choices.", ge=0)
+
+
+class NetworkSettings(Section):
+    topology: Literal["ring", "complete"] | None = setting(
+        None, "ring or complete, in place of a network table. With neither, the method's own graph."
+    )
+    directed: bool = setting(False, "Whether an edge carries messages one way only.")
+    delay: int | None = setting(None, "The most by which a message is out of date.", "updates", ge=0)
+    loss: float | None = setting(None, "The probability that a message is lost.", ge=0, lt=1)
+
+
+class FileSettings(Section):
+    workbook: str | None = setting(
+        None, "An Excel workbook with one sheet for each table, in place of CSV files."
+    )
+    encoding: str | None = setting(None, "The code page of files that are not Unicode, such as cp1250.")
+    decimal: Literal[".", ","] | None = setting(None, "The decimal mark, where a file does not show it.")
+    date_order: Literal["day-first", "month-first"] | None = setting(
+        None, "day-first or month-first, where a file does not show how to read 03/04."
+    )
+    timezone: str | None = setting(None, "The zone of timestamps without an offset, such as Europe/Berlin.")
+
+
+class Settings(Section):
+    """The keys that every study has. A kind adds its own sections in a subclass."""
+
+    format: int = setting(REQUIRED, "The version of the study format.")
+    kind: str = setting(REQUIRED, "The model that the study describes.")
+    name: str | None = setting(None, "The study's name in reports; else the name of its folder.")
+    description: str = setting("", "One line on what the study is.")
+    credit: str = setting("", "Where the figures come from.")
+    run: RunSettings = RunSettings()
+    network: NetworkSettings = NetworkSettings()
+    files: FileSettings = FileSettings()
+
+
+@dataclass(frozen=True)
+class Column:
+    """One column. An empty cell takes `default`; a default of None leaves NaN, or "" in a text column.
+
+    A number may be infinite only where its default is. A `time` column must be evenly spaced.
+    """
+
+    name: str
+    doc: str
+    unit: str = ""
+    default: Any = REQUIRED
+    type: Literal["number", "text", "flag", "time"] = "number"
+    minimum: float | None = None
+    maximum: float | None = None
+    positive: bool = False
+    unique: bool = False
+    at_most: str | None = None  # another column of the same row
+    refers: str | None = None  # "table.column" that lists the names allowed here
+
+
+@dataclass(frozen=True)
+class Table:
+    """One CSV file or sheet. A table that is not required, and absent, reads as empty."""
+
+    name: str
+    doc: str
+    columns: tuple[Column, ...]
+    required: bool = True
+    # Describes any further columns, one for each name that its `refers` lists.
+    column_per_name: Column | None = None
+
+
+@dataclass(frozen=True)
+class Source:
+    """An optional section of the settings that, where present, yields tables in place of files."""
+
+    section: str
+    tables: Callable[[Any, Path], Tables]  # (that section, the study's folder)
+
+
+@dataclass(frozen=True)
+class Kind:
+    """One model as a study. Each module of `kinds` defines one, as `KIND`, and bears its name.
+
+    `check` adds faults that span rows or tables. So that all faults are listed at once, it also runs
+    where numbers were unreadable, and then sees NaN. `build` runs only on faultless input.
+    """
+
+    doc: str
+    settings: type[Settings]
+    tables: tuple[Table, ...]
+    build: Callable[[Any, Tables], Game]
+    check: Callable[[Any, Tables, Faults], None] | None = None
+    source: Source | None = None
