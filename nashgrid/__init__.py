@@ -9,11 +9,11 @@ __version__ = "0.1.0"
 _HOMES = {
     "errors": ["DataError", "ModelError", "NashgridError", "NashgridWarning", "SolveError"],
     "game": ["Game", "positive_part"],
-    "results": ["Certificate", "Equilibrium", "certify", "compare", "read_result"],
+    "results": ["Certificate", "Equilibrium", "Run", "certify", "compare", "read_result"],
     "reference": ["social_optimum", "solve"],
-    "distributed": ["Feedback", "Network", "Run", "seek"],
+    "distributed": ["Feedback", "Network", "diagnose", "seek"],
     "datasets": ["load_study"],
-    "studies": ["diagnose", "sweep"],
+    "studies": ["sweep"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 _PACKAGES = ("datasets", "distributed", "models", "reference", "results", "studies")

@@ -1,0 +1,47 @@
+"""Array types and small sparse helpers."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike, NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.intp]
+Flags: TypeAlias = NDArray[np.bool_]
+Sparse: TypeAlias = Any
+
+
+def ints(values: ArrayLike) -> Ints:
+    return np.asarray(values, dtype=np.intp)
+
+
+def sparse(values: ArrayLike, rows: ArrayLike, columns: ArrayLike, shape: tuple[int, int]) -> Sparse:
+    """A CSR matrix from triplets; repeated positions add up, and a single value stands for all."""
+    row_indices = ints(rows)
+    entries = np.broadcast_to(np.asarray(values, dtype=float), row_indices.shape)
+    return sp.csr_array((entries, (row_indices, ints(columns))), shape=shape)
+
+
+def selection(indices: ArrayLike, width: int) -> Sparse:
+    """The matrix S with S @ x == x[indices]."""
+    count = len(ints(indices))
+    return sparse(1.0, np.arange(count), indices, (count, width))
+
+
+def row_of_entries(matrix: Sparse) -> Ints:
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def ranges(starts: Ints, stops: Ints) -> tuple[Ints, Ints]:
+    """Concatenate the ranges start..stop; return each element's range number, and the elements."""
+    lengths = ints(stops - starts)
+    source = np.repeat(np.arange(len(lengths)), lengths)
+    return source, np.arange(len(source)) + np.repeat(starts - np.cumsum(lengths) + lengths, lengths)
+
+
+def groups(labels: Ints, count: int) -> list[Ints]:
+    """For each label from 0 to count - 1, the positions that carry it."""
+    order = np.argsort(labels, kind="stable")
+    edges = np.searchsorted(labels[order], np.arange(count + 1))
+    return [order[edges[label] : edges[label + 1]] for label in range(count)]

@@ -1,0 +1,192 @@
+"""A game as numbers. It holds no Pyomo component when pickled, and solvers and algorithms see nothing else."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from nashgrid.game.arrays import Flags, Floats, Ints, Sparse, groups, row_of_entries
+from nashgrid.game.functions import Functions
+from nashgrid.game.slopes import Slopes, own_slopes
+
+SHARED = -1
+
+
+@dataclass(frozen=True, eq=False)
+class CompiledGame:
+    """Every function reads one point z, whose columns come in five runs.
+
+    decisions   the players' variables, sorted by agent, and agents by player. They include the splits: for
+                each `abs(e)` a variable u >= 0 with the row e - u <= 0, which makes abs(e) = 2u - e.
+    prices      one for each market, complementary within its bounds to its row of `clearing`.
+    outputs     defined by `output_equations` = 0. Every player anticipates their response.
+    givens      equal to `given_definitions`: expressions that price takers treat as constants.
+    aggregates  equal to `sums` @ decisions. They occur in costs only.
+
+    With one multiplier for each constraint row, in the Lagrangian cost + multiplier * row, an equilibrium has
+    `cost_slopes` summed over agents plus multipliers @ `constraint_slopes` in the normal cone of the bounds.
+    Slopes along outputs reach a player's decisions through the output equations.
+    """
+
+    players: tuple[Hashable, ...]
+    agents: tuple[Hashable, ...]
+    player_of_agent: Ints
+    # Every player has the same cost, and the answer must be a joint minimum.
+    cooperative: bool
+
+    decisions: slice
+    prices: slice
+    outputs: slice
+    givens: slice
+    aggregates: slice
+    lower: Floats
+    upper: Floats
+    column_names: Sequence[str]
+    # For each decision: its agent. One that no agent was said to operate falls to its cluster's first.
+    operator: Ints
+    is_operated: Flags
+    splits: Ints
+    split_arguments: Functions
+
+    # One row for each agent, to be minimized.
+    costs: Functions
+    # row_lower <= constraints(z) <= row_upper. A constraint that several players hold has a row for each.
+    constraints: Functions
+    row_lower: Floats
+    row_upper: Floats
+    row_names: Sequence[str]
+    holder: Ints
+    # Written with ==, so that the row is left side minus right side.
+    is_equality: Flags
+    # Rosen's weights as rows by players; an absent entry is 1.
+    weights: Sparse
+
+    # Supply minus demand.
+    clearing: Functions
+    clearing_names: Sequence[str]
+    clears_exactly: Flags
+    output_equations: Functions
+    equation_names: Sequence[str]
+    # For each output: the agent that measures it, or -1 if none was named.
+    measured_by: Ints
+    given_definitions: Functions
+    sums: Sparse
+
+    @property
+    def width(self) -> int:
+        return len(self.lower)
+
+    @cached_property
+    def owner(self) -> Ints:
+        """The player of each decision."""
+        return self.player_of_agent[self.operator]
+
+    @cached_property
+    def agent_columns(self) -> list[Ints]:
+        return groups(self.operator, len(self.agents))
+
+    @cached_property
+    def player_columns(self) -> list[Ints]:
+        return groups(self.owner, len(self.players))
+
+    @cached_property
+    def player_agents(self) -> list[Ints]:
+        return groups(self.player_of_agent, len(self.players))
+
+    @cached_property
+    def player_rows(self) -> list[Ints]:
+        """Each player's own constraint rows."""
+        return groups(self.holder, len(self.players))
+
+    @cached_property
+    def variable_columns(self) -> Ints:
+        """The columns of the user's own variables, in the order of `Source.variables`."""
+        return np.setdiff1d(np.arange(self.outputs.stop), self.splits, assume_unique=True)
+
+    @cached_property
+    def row_agent(self) -> Ints:
+        """For an own row on one agent's variables alone, that agent; -1 for any other row."""
+        pattern = self.constraints.pattern
+        rows = row_of_entries(pattern)
+        agent_of_column = np.concatenate([self.operator, np.full(self.width - len(self.operator), -1)])
+        agents = agent_of_column[pattern.indices]
+        row_agent = np.full(len(self.constraints), -1)
+        row_agent[rows] = agents
+        row_agent[rows[agents != row_agent[rows]]] = -1
+        return np.where((row_agent >= 0) & (self.player_of_agent[row_agent] == self.holder), row_agent, -1)
+
+    @cached_property
+    def involves_rivals(self) -> Flags:
+        """For each row, whether a player holds it and it reads any column but that player's decisions."""
+        pattern = self.constraints.pattern
+        rows = row_of_entries(pattern)
+        owners = np.concatenate([self.owner, np.full(self.width - len(self.owner), -1)])[pattern.indices]
+        foreign = np.bincount(rows[owners != self.holder[rows]], minlength=len(self.constraints)) > 0
+        return foreign & (self.holder != SHARED)
+
+    @cached_property
+    def is_linear_quadratic(self) -> bool:
+        """Whether the equilibrium conditions are a linear complementarity problem."""
+        affine = (self.constraints, self.clearing, self.output_equations, self.given_definitions)
+        return all(part.is_affine for part in affine) and self.cost_slopes.values.is_affine
+
+    def slopes(self, functions: Functions, holder: Ints) -> Slopes:
+        """Each row's derivatives along the outputs and its holder's decisions, or all decisions for SHARED."""
+        return own_slopes(functions, holder, self.owner, self.outputs, self.sums)
+
+    @cached_property
+    def cost_slopes(self) -> Slopes:
+        """Each agent's private gradient, along all its player's decisions and along the outputs."""
+        return self.slopes(self.costs, self.player_of_agent)
+
+    @cached_property
+    def constraint_slopes(self) -> Slopes:
+        """How each row's multiplier acts on the decisions, Rosen's weights included, and on the outputs.
+
+        Slopes along outputs are not divided by a weight, since they belong to no single player.
+        """
+        slopes = self.slopes(self.constraints, self.holder)
+        if self.weights.nnz == 0:
+            return slopes
+        factors = np.ones(len(slopes.rows))
+        on_decision = slopes.columns < self.decisions.stop
+        factors[on_decision] /= self.weight(slopes.rows[on_decision], self.owner[slopes.columns[on_decision]])
+        return slopes.scaled(factors)
+
+    def weight(self, rows: Ints, players: Ints) -> Floats:
+        """Rosen's weight for each pair of a row and a player."""
+        if self.weights.nnz == 0 or len(rows) == 0:
+            return np.ones(len(rows))
+        weights = self.weights[rows, players]
+        return np.where(weights == 0, 1.0, weights)
+
+    @cached_property
+    def pseudo_gradient(self) -> Functions:
+        """For each decision, the derivative of its player's cost with the outputs held fixed."""
+        return self.cost_slopes.total(np.ones(len(self.agents))).take(np.arange(self.decisions.stop))
+
+    @cached_property
+    def lift(self) -> Sparse:
+        """The matrix that appends the aggregates to the other columns; substituting it removes them."""
+        others = self.aggregates.start
+        sums = sp.hstack([self.sums, sp.csr_array((self.sums.shape[0], others - self.decisions.stop))])
+        return sp.vstack([sp.eye_array(others), sums], format="csr")
+
+    def complete(self, point: Floats, keep_splits: bool = False) -> Floats:
+        """A copy of the point whose givens, splits and aggregates follow from the user's variables."""
+        point = point.copy()
+        point[self.givens] = self.given_definitions.value(point)
+        # A split may stand in another's argument, so pass over them until none changes.
+        for _ in range(0 if keep_splits else len(self.splits)):
+            tight = np.maximum(self.split_arguments.value(point), 0.0)
+            if np.array_equal(tight, point[self.splits], equal_nan=True):
+                break
+            point[self.splits] = tight
+        point[self.aggregates] = self.sums @ point[self.decisions]
+        return point
+
+    def shadow_prices(self, multipliers: Floats) -> Floats:
+        """The rows' multipliers in the sign that users see."""
+        return np.where(self.is_equality, -multipliers, np.abs(multipliers)) + 0.0
