@@ -76,6 +76,7 @@ class Settings(Section):
     name: str | None = setting(None, "The study's name in reports; else the name of its folder.")
     description: str = setting("", "One line on what the study is.")
     credit: str = setting("", "Where the figures come from.")
+    tables: dict[str, str] = setting({}, 'Tables read from other CSV files, as in { demand = "winter.csv" }.')
     run: RunSettings = RunSettings()
     network: NetworkSettings = NetworkSettings()
     files: FileSettings = FileSettings()
@@ -127,6 +128,7 @@ class Kind:
 
     `check` adds faults that span rows or tables. So that all faults are listed at once, it also runs
     where numbers were unreadable, and then sees NaN. `build` runs only on faultless input.
+    `agents` names the game's agents before it is built, so that the network's faults join the same list.
     """
 
     doc: str
@@ -135,3 +137,4 @@ class Kind:
     build: Callable[[Any, Tables], Game]
     check: Callable[[Any, Tables, Faults], None] | None = None
     source: Source | None = None
+    agents: Callable[[Tables], list[str]] | None = None

@@ -1,0 +1,123 @@
+"""Finds each table of a study: in a CSV file, in the workbook, or from a section of the settings."""
+
+import difflib
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+
+import pandas as pd
+
+from nashgrid.datasets.faults import Faults, folded, nearest
+from nashgrid.datasets.network import NETWORK_TABLES
+from nashgrid.datasets.schema import Kind, Settings, Table, Tables
+from nashgrid.datasets.sheets import Sheet, read_csv, read_workbook
+from nashgrid.datasets.tables import Header, empty_table, read_table
+from nashgrid.errors import DataError, NashgridWarning, listing
+
+_TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
+
+# By the place that a message names: the folded name of the table, and its file or its sheet.
+Found = dict[str, tuple[str, Path | Sheet | None]]
+
+
+def read_tables(folder: Path, kind: Kind, settings: Settings, faults: Faults) -> dict[str, pd.DataFrame]:
+    """Every table that could be read, in the declared order."""
+    declared = {table.name: table for table in (*kind.tables, *NETWORK_TABLES)}
+    for name in sorted(settings.tables.keys() - declared.keys()):
+        faults.add_setting(f"tables.{name}", f"unknown table. {nearest(name, declared)}")
+    found = (
+        _files(folder)
+        | _sheets(folder, settings, declared, faults)
+        | _supplied(folder, kind, settings, faults)
+    )
+    _check_strays(found, declared, settings, faults)
+    tables: dict[str, pd.DataFrame] = {}
+    for name, table in declared.items():
+        sources = {place: source for place, (stem, source) in found.items() if stem == name}
+        if name in settings.tables:
+            sources = {settings.tables[name]: folder / settings.tables[name]}
+        workbook = settings.files.workbook
+        place, *others = sources or [f"{workbook}, sheet '{name}'" if workbook else f"{name}.csv"]
+        faults.places[name] = place
+        each = table.column_per_name
+        if others:
+            faults.add(name, f"the same table also comes from {' and '.join(others)}. Keep one of them.")
+        elif not sources and table.required:
+            faults.add(name, f"this table is missing.{'' if workbook else _workbook_advice(folder)}")
+        elif each is None or str(each.refers).split(".")[0] in tables:
+            frame = _read(sources.get(place), table, tables, settings, faults)
+            if frame is not None:
+                tables[name] = frame
+    return tables
+
+
+def _read(
+    source: Path | Sheet | None, table: Table, tables: Tables, settings: Settings, faults: Faults
+) -> pd.DataFrame | None:
+    header = Header(table, tables)
+    try:
+        if isinstance(source, Path):
+            source = read_csv(source, settings.files.encoding, header.knows)
+    except DataError as error:
+        faults.add(table.name, str(error))
+        return None
+    if source is None or not (source.rows or table.required):
+        return empty_table(table)
+    return read_table(source, table, header, tables, settings.files, faults)
+
+
+def _as_sheet(frame: pd.DataFrame) -> Sheet:
+    rows = [list(frame.columns), *frame.astype(object).where(frame.notna(), "").to_numpy().tolist()]
+    return Sheet(list(enumerate(rows)))
+
+
+def _files(folder: Path) -> Found:
+    return {
+        path.name: (folded(path.stem), path)
+        for path in sorted(folder.iterdir())
+        if path.suffix.lower() in _TEXT_SUFFIXES and not path.name.startswith((".", "~"))
+    }
+
+
+def _sheets(folder: Path, settings: Settings, declared: Mapping[str, Table], faults: Faults) -> Found:
+    if (name := settings.files.workbook) is None:
+        return {}
+    try:
+        sheets = read_workbook(folder / name, declared)
+    except DataError as error:
+        faults.add(name, str(error))
+        faults.raise_any()
+    return {f"{name}, sheet '{title}'": (folded(title), sheet) for title, sheet in sheets.items()}
+
+
+def _supplied(folder: Path, kind: Kind, settings: Settings, faults: Faults) -> Found:
+    if kind.source is None or (section := getattr(settings, kind.source.section)) is None:
+        return {}
+    try:
+        frames = kind.source.tables(section, folder)
+    except DataError as error:
+        faults.add_setting(kind.source.section, str(error))
+        faults.raise_any()
+    return {
+        f"the {name} of [{kind.source.section}]": (name, _as_sheet(frame)) for name, frame in frames.items()
+    }
+
+
+def _check_strays(found: Found, declared: Mapping[str, Table], settings: Settings, faults: Faults) -> None:
+    """A misnamed table must not drop out of the study unnoticed."""
+    present = ({stem for stem, _ in found.values()} | settings.tables.keys()) & declared.keys()
+    absent = [name for name in declared if name not in present]
+    for place, (stem, _) in found.items():
+        # demand-winter.csv beside demand.csv is an alternative, kept for the key `tables`.
+        if stem.startswith(tuple(present)) or place in settings.tables.values():
+            continue
+        if close := difflib.get_close_matches(stem, absent, n=1, cutoff=0.7):
+            faults.add(place, f"unknown table. Did you mean '{close[0]}'?")
+        elif not (place.lower().endswith(".txt") or stem in ("notes", "readme")):
+            message = f"{place} is not read: the tables of this study are {listing(declared)}."
+            warnings.warn(message, NashgridWarning, stacklevel=2)
+
+
+def _workbook_advice(folder: Path) -> str:
+    workbook = next(folder.glob("*.xlsx"), None)
+    return f" If it is in {workbook.name}, name that in files.workbook." if workbook else ""

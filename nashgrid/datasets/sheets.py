@@ -1,0 +1,176 @@
+"""Opens CSV files and Excel workbooks, however they were saved, as rows of cells."""
+
+import codecs
+import csv
+import io
+import re
+import unicodedata
+import warnings
+import zipfile
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from nashgrid.datasets.faults import folded, shown
+from nashgrid.errors import DataError, NashgridWarning
+
+MAX_BYTES = 50_000_000
+MAX_UNPACKED_BYTES = 250_000_000
+MAX_ROWS = 200_000
+MAX_CELLS = 10_000_000
+HEADER_WITHIN = 50
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
+
+Row = tuple[int, list[Any]]
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The rows that are not empty, each with its number. A cell is text, or a value that Excel typed."""
+
+    rows: list[Row]
+    delimiter: str | None = None
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """Decode by the byte-order mark, else as UTF-8, else in the given code page, else as Windows-1252."""
+    data = _read_bytes(path)
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise DataError("this is a workbook or an archive, not text. Name an .xlsx file in files.workbook.")
+    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    if marked is None and b"\0" in data[:200]:
+        marked = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    for candidate in [marked] if marked else ["utf-8", encoding or "cp1252"]:
+        try:
+            text = data.decode(candidate)
+        except UnicodeError as error:
+            line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            continue
+        if candidate == "cp1252" and encoding is None:
+            word = re.search(r"\w{0,20}[^\0-\x7f]\w{0,20}", text)
+            warnings.warn(
+                f"{path.name} is not Unicode, and was read as Windows-1252. If {shown(word and word[0])} "
+                "is misspelt, save it as UTF-8, or name a table's code page in files.encoding.",
+                NashgridWarning,
+                stacklevel=2,
+            )
+        return text.lstrip("\ufeff")
+    raise DataError(f"row {line} is not text in {candidate}. Save the file as UTF-8, or set files.encoding.")
+
+
+def read_csv(path: Path, encoding: str | None, known: Callable[[Any], bool]) -> Sheet:
+    """Split at the delimiter that shows the most `known` column names in one row."""
+    text = read_text(path, encoding)
+
+    def fit(delimiter: str) -> tuple[int, int]:
+        try:
+            rows = list(islice(_split(text[:1_000_000], delimiter, strict=False), HEADER_WITHIN))
+        except DataError:
+            return 0, 0
+        return max(((sum(map(known, cells)), len(cells)) for _, cells in rows), default=(0, 0))
+
+    delimiter = max(",;\t|", key=fit)
+    return Sheet(_within_limits(_split(text, delimiter, strict=True)), delimiter)
+
+
+def read_workbook(path: Path, wanted: Collection[str]) -> dict[str, Sheet | None]:
+    """Every sheet by its title. Only those whose folded title is `wanted` are read."""
+    import openpyxl
+
+    data = _read_bytes(path)
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > MAX_UNPACKED_BYTES:
+                raise DataError(f"unpacks to more than the limit of {MAX_UNPACKED_BYTES // 10**6} MB.")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # openpyxl reports styles and extensions that it drops
+            values, formulas = (
+                openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=computed)
+                for computed in (True, False)
+            )
+            return {
+                sheet.title: Sheet(_within_limits(_sheet_rows(sheet, formulas[sheet.title])))
+                if folded(sheet.title) in wanted
+                else None
+                for sheet in values.worksheets
+            }
+    except DataError:
+        raise
+    except Exception as error:  # a damaged workbook fails anywhere in zipfile, the XML parser or openpyxl
+        raise DataError(
+            f"not a readable .xlsx workbook ({error}). Save it as .xlsx, without a password."
+        ) from error
+
+
+def _read_bytes(path: Path) -> bytes:
+    try:
+        if not path.is_file():
+            raise DataError("no such file.")
+        if (size := path.stat().st_size) > MAX_BYTES:
+            raise DataError(f"{size / 1e6:.1f} MB is more than the limit of {MAX_BYTES // 10**6} MB.")
+        return path.read_bytes()
+    except OSError as error:
+        raise DataError(f"cannot be read: {error.strerror or error}.") from error
+
+
+def _tidy(cell: Any) -> Any:
+    if not isinstance(cell, str):
+        return "" if cell is None else cell
+    if not cell.isascii() or "\x1a" in cell:
+        cell = unicodedata.normalize("NFC", cell.translate(_INVISIBLE)).replace("\xa0", " ")
+    return cell.strip()
+
+
+def _split(text: str, delimiter: str, strict: bool) -> Iterator[Row]:
+    # Blanks after a closing quote are harmless, but the strict reader would refuse them.
+    text = re.sub(rf'(?<=[^\s"{delimiter}])" +(?=[{delimiter}\r\n]|$)', '"', text)
+    reader = csv.reader(
+        io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True, strict=strict
+    )
+    number = 0
+    try:
+        for number, cells in enumerate(reader, start=1):
+            if any(cells := [_tidy(cell) for cell in cells]):
+                yield number, cells
+    except csv.Error as error:
+        raise DataError(
+            f"row {number + 1} cannot be split into cells ({error}). Check its quotes."
+        ) from error
+
+
+def _sheet_rows(values: Any, formulas: Any) -> Iterator[Row]:
+    # Some programs store a wrong extent, which would cut rows off.
+    values.reset_dimensions()
+    formulas.reset_dimensions()
+    for number, (computed, written) in enumerate(
+        zip(values.iter_rows(), formulas.values, strict=True), start=1
+    ):
+        # A formula that was never calculated must not pass for an empty cell, which takes a default.
+        cells = [
+            _tidy(formula if cell.value is None and cell.data_type == "n" else cell.value)
+            for cell, formula in zip(computed, written, strict=True)
+        ]
+        while cells and cells[-1] == "":
+            cells.pop()
+        if cells:
+            yield number, cells
+
+
+def _within_limits(rows: Iterator[Row]) -> list[Row]:
+    kept, cells = [], 0
+    for row in rows:
+        kept.append(row)
+        cells += len(row[1])
+        if len(kept) > MAX_ROWS or cells > MAX_CELLS:
+            raise DataError(f"a table has more than the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells.")
+    return kept

@@ -1,0 +1,177 @@
+"""Writes a study out for editing, with every key and column explained."""
+
+import csv
+import io
+import json
+import math
+import os
+import textwrap
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from pydantic.fields import FieldInfo
+
+from nashgrid.datasets.cases import SETTINGS_FILE
+from nashgrid.datasets.kinds import find_kind
+from nashgrid.datasets.network import NETWORK_TABLES
+from nashgrid.datasets.schema import REQUIRED, Column, Section, Table
+from nashgrid.datasets.settings import section_type
+from nashgrid.datasets.study import load_study
+from nashgrid.errors import DataError, listing
+from nashgrid.files import atomic_write
+
+WORKBOOK = "tables.xlsx"
+
+
+def write_study(case: str | os.PathLike[str], folder: str | os.PathLike[str], excel: bool = False) -> Path:
+    """Write a built-in case, or any study, into `folder`, and return its TOML file. Nothing is overwritten.
+
+    The tables are CSV files or, with `excel`, the sheets of one workbook. Tables that the case draws
+    from a seed or imports are written out like the others.
+    """
+    study, target = load_study(case), Path(folder)
+    kind = find_kind(study.kind)
+    tables = (*kind.tables, *NETWORK_TABLES)
+    values = study.settings.model_dump(exclude_unset=True, exclude={"name", "tables", "files"})
+    if kind.source is not None:
+        values.pop(kind.source.section, None)
+    rows = {table.name: _rows(study.tables[table.name]) for table in tables}
+    if excel:
+        values["files"] = {"workbook": WORKBOOK}
+        files = {WORKBOOK: _workbook(rows, tables)}
+    else:
+        files = {f"{name}.csv": _csv(cells) for name, cells in rows.items()}
+    lines = [*_comment(kind.doc), *_section_lines(kind.settings, values, "")]
+    for table in tables:
+        lines += _table_lines(table, f"Sheet {table.name}" if excel else f"{table.name}.csv")
+    files[SETTINGS_FILE] = "\n".join([*lines, ""]).encode()
+
+    if taken := [name for name in files if os.path.lexists(target / name)]:
+        raise DataError(f"{target} already holds {listing(taken)}. Choose another folder.")
+    for name, content in files.items():
+        with atomic_write(target / name) as file:
+            file.write(content)
+    return target / SETTINGS_FILE
+
+
+def key_facts(field: FieldInfo) -> tuple[str, str, str]:
+    """The unit, the default and the meaning of a key, as text."""
+    extra = field.json_schema_extra
+    unit = str(extra.get("unit", "")) if isinstance(extra, dict) else ""
+    return unit, _default(REQUIRED if field.is_required() else field.default), field.description or ""
+
+
+def column_facts(table: Table) -> list[tuple[str, str, str, str]]:
+    """The name, the unit, the default and the meaning of each column, as text."""
+    columns: list[Column] = [*table.columns, *filter(None, [table.column_per_name])]
+    return [(column.name, column.unit, _default(column.default), column.doc) for column in columns]
+
+
+def _default(value: Any) -> str:
+    return "required" if value is REQUIRED else "none" if value in (None, "", {}) else _toml(value)
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_toml, value))}]"
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_toml(key)} = {_toml(entry)}" for key, entry in value.items()) + "}"
+    if isinstance(value, str | bool):
+        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+    return repr(value)
+
+
+def _comment(text: str, indent: str = "# ") -> list[str]:
+    return textwrap.wrap(text, 100, initial_indent="# ", subsequent_indent=indent, break_on_hyphens=False)
+
+
+def _explained(unit: str, default: str, doc: str) -> str:
+    need = "Required." if default == "required" else f"Default: {default}."
+    return f"{doc} Unit: {unit}. {need}" if unit else f"{doc} {need}"
+
+
+def _section_lines(model: type[Section], values: dict[str, Any], prefix: str) -> Iterator[str]:
+    sections = {
+        name: section for name, field in model.model_fields.items() if (section := section_type(field))
+    }
+    for name, field in model.model_fields.items():
+        if name not in sections:
+            yield from ["", *_comment(_explained(*key_facts(field)))]
+            if values.get(name) is not None:
+                yield f"{name} = {_toml(values[name])}"
+            else:
+                known = not field.is_required() and field.default is not None
+                yield f"# {name} = {_toml(field.default) if known else '...'}"
+    # The model's own sections come last in its class, but matter most.
+    common = ("run", "network", "files")
+    for name in sorted(sections, key=lambda name: name in common):
+        field = model.model_fields[name]
+        yield from ["", "", *_comment(field.description or "")]
+        off = field.default is None and values.get(name) is None
+        yield f"{'# ' * off}[{prefix}{name}]"
+        yield from _section_lines(sections[name], values.get(name) or {}, f"{prefix}{name}.")
+
+
+def _table_lines(table: Table, title: str) -> Iterator[str]:
+    yield from ["", "", *_comment(f"{title}{'' if table.required else ' (optional)'}: {table.doc}")]
+    for name, *facts in column_facts(table):
+        yield from _comment(f"- {name}: {_explained(*facts)}", "#   ")
+
+
+def _rows(frame: pd.DataFrame) -> list[list[Any]]:
+    return [list(frame.columns), *([_cell(cell) for cell in row] for row in frame.astype(object).to_numpy())]
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, datetime):
+        return value.isoformat(" ", "auto" if value.second or value.microsecond else "minutes")
+    if isinstance(value, timedelta):
+        minutes, seconds = divmod(value.total_seconds(), 60)
+        clock = f"{minutes // 60:02.0f}:{minutes % 60:02.0f}"
+        return f"{clock}:{seconds:09.6f}".removesuffix(".000000") if seconds else clock
+    if isinstance(value, float):
+        # Only a default can be infinite or missing, and an empty cell takes the default.
+        return (
+            None
+            if not math.isfinite(value)
+            else int(value)
+            if value.is_integer() and abs(value) < 1e15
+            else value
+        )
+    return None if value == "" else value
+
+
+def _csv(rows: list[list[Any]]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(
+        [f"'{cell}" if isinstance(cell, str) and cell[0] in "=+-@" else cell for cell in row] for row in rows
+    )
+    # Without the mark, Excel reads accents in its own code page.
+    return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
+
+
+def _workbook(rows: dict[str, list[list[Any]]], tables: tuple[Table, ...]) -> bytes:
+    import openpyxl
+    from openpyxl.styles import Font
+
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    notes = [[table.name, *facts] for table in tables for facts in column_facts(table)]
+    for name, cells in {**rows, "notes": [["sheet", "column", "unit", "default", "meaning"], *notes]}.items():
+        sheet = book.create_sheet(name)
+        for row in cells:
+            sheet.append(row)
+        sheet.freeze_panes = "A2"
+        for column in sheet.columns:
+            column[0].font = Font(bold=True)
+            width = max(len(str(cell.value or "")) for cell in column)
+            sheet.column_dimensions[column[0].column_letter].width = min(width + 3, 100)
+            for cell in column:
+                if isinstance(cell.value, str):
+                    cell.data_type = "s"  # a name that starts with = is no formula
+    content = io.BytesIO()
+    book.save(content)
+    return content.getvalue()
