@@ -41,6 +41,9 @@ class CompiledGame:
     outputs: slice
     givens: slice
     aggregates: slice
+    # The last givens, if Params were kept as columns; then also all lower and all upper bounds as functions.
+    parameters: slice
+    moving_bounds: Functions | None
     lower: Floats
     upper: Floats
     column_names: Sequence[str]
@@ -174,10 +177,27 @@ class CompiledGame:
         sums = sp.hstack([self.sums, sp.csr_array((self.sums.shape[0], others - self.decisions.stop))])
         return sp.vstack([sp.eye_array(others), sums], format="csr")
 
+    def expanded(self, functions: Functions) -> Functions:
+        """The functions with aggregates and taken expressions written out, so that they read neither."""
+        unused = sp.csr_array((self.width, self.width - self.aggregates.start))
+        functions = functions.substitute(sp.hstack([self.lift, unused]))
+        first, last = self.givens.start, self.parameters.start
+        if first == last:
+            return functions
+        same = Functions.affine(sp.eye_array(self.width))
+        taken = self.given_definitions.take(np.arange(last - first))
+        return functions.compose(
+            Functions.stack([same.take(np.arange(first)), taken, same.take(np.arange(last, self.width))])
+        )
+
     def complete(self, point: Floats, keep_splits: bool = False) -> Floats:
-        """A copy of the point whose givens, splits and aggregates follow from the user's variables."""
+        """A copy of the point whose givens, splits and aggregates follow from the user's variables.
+
+        Parameters that were kept as columns stay as they are in `point`.
+        """
         point = point.copy()
-        point[self.givens] = self.given_definitions.value(point)
+        taken = slice(self.givens.start, self.parameters.start)
+        point[taken] = self.given_definitions.value(point)[: taken.stop - taken.start]
         # A split may stand in another's argument, so pass over them until none changes.
         for _ in range(0 if keep_splits else len(self.splits)):
             tight = np.maximum(self.split_arguments.value(point), 0.0)

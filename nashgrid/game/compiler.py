@@ -3,7 +3,7 @@
 import gc
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,6 +19,7 @@ from nashgrid.game.compiled import SHARED, CompiledGame
 from nashgrid.game.components import Names
 from nashgrid.game.declaration import Game
 from nashgrid.game.forms import Form
+from nashgrid.game.functions import Functions
 from nashgrid.game.reader import Aggregate, Context, Reader
 from nashgrid.game.roles import Roles, assign_roles
 from nashgrid.game.rows import Row, RowMaker
@@ -41,15 +42,19 @@ class Source:
     takes: list[list[Any]]
 
 
-def compile_game(game: Game) -> tuple[CompiledGame, Source]:
-    """Read the model as it is now. Expressions that have not changed since the last call are not read again."""
+def compile_game(game: Game, parameters: Sequence[Any] = ()) -> tuple[CompiledGame, Source]:
+    """Read the model as it is now. Expressions that have not changed since the last call are not read again.
+
+    The mutable `parameters` (scalars or members) become the last givens, so that a caller can vary them in a
+    point. They may not scale an abs() or limit a range.
+    """
     if not isinstance(game, Game):
         raise ModelError(
             f"Expected a nashgrid Game, not {type(game).__name__}. Declare one with Game(model)."
         )
     with _room_to_work():
         roles = assign_roles(game)
-        compiled = _Compilation(game, roles).result()
+        compiled = _Compilation(game, roles, parameters).result()
         by_agent = np.argsort(ints(roles.operator), kind="stable").tolist()
         source = Source(
             variables=[roles.decisions[k] for k in by_agent] + roles.prices + roles.outputs,
@@ -77,9 +82,11 @@ def _room_to_work() -> Iterator[None]:
             gc.enable()
 
 
-def _reader_for(game: Game, roles: Roles) -> Reader:
+def _reader_for(game: Game, roles: Roles, parameters: Sequence[Any]) -> Reader:
     variables = roles.decisions + roles.prices + roles.outputs
     agent_of_symbol = roles.operator + [-1] * (len(variables) - len(roles.operator))
+    if parameters:
+        return Reader(variables, agent_of_symbol, parameters)
     reader = game._reader
     if (
         reader is None
@@ -93,9 +100,9 @@ def _reader_for(game: Game, roles: Roles) -> Reader:
 
 
 class _Compilation:
-    def __init__(self, game: Game, roles: Roles) -> None:
+    def __init__(self, game: Game, roles: Roles, parameters: Sequence[Any]) -> None:
         self.game, self.roles = game, roles
-        self.reader = _reader_for(game, roles)
+        self.reader = _reader_for(game, roles, parameters)
         self.maker = maker = RowMaker(self.reader, roles.player_of_agent, game._cooperative)
         takes = [frozenset(map(id, members)) for members in roles.takes]
         contexts = [*map(Context, takes), Context()]
@@ -121,7 +128,13 @@ class _Compilation:
         extras = {symbol: reader.extras[symbol - count] for symbol in np.unique(met[met >= count]).tolist()}
         reader.unused_extras = len(reader.extras) - len(extras)
         sums = {symbol: extra for symbol, extra in extras.items() if isinstance(extra, Aggregate)}
-        givens = {symbol: extra for symbol, extra in extras.items() if symbol not in sums}
+        parameters = {symbol: reader.extras[symbol - count] for symbol in reader.parameter_symbols.values()}
+        taken = {
+            symbol: extra
+            for symbol, extra in extras.items()
+            if symbol not in sums and symbol not in parameters
+        }
+        givens = taken | parameters
 
         operator = ints(roles.operator + [split.agent for split in splits])
         order = np.argsort(operator, kind="stable")
@@ -137,15 +150,14 @@ class _Compilation:
         names = [*reader.variables, *map(_extra_name, reader.extras), *reversed(splits)]
         lower, upper = self._bounds(column_of, width)
 
-        def functions(forms: list[Form], sources: list[Any]) -> Any:
+        def functions(forms: list[Form], sources: list[Any]) -> Functions:
             return self._pack(forms, Names(sources)).functions(column_of, width)
 
         cost_functions = costs.functions(column_of, width)
         if self.game._cooperative:
             cost_functions = cost_functions.take([0] * len(roles.costs))
-        definitions = [
-            self.maker.smooth(self.maker.read(e, Context(), SHARED, e), e) for e in givens.values()
-        ]
+        definitions = [self.maker.smooth(self.maker.read(e, Context(), SHARED, e), e) for e in taken.values()]
+        definitions += [Form(float(pyo.value(parameter))) for parameter in parameters.values()]
         sum_forms = [Form(0.0, aggregate.terms) for aggregate in sums.values()]
         compiled = CompiledGame(
             players=tuple(self.game.players),
@@ -157,6 +169,8 @@ class _Compilation:
             outputs=slice(edges[2], edges[3]),
             givens=slice(edges[3], edges[4]),
             aggregates=slice(edges[4], edges[5]),
+            parameters=slice(edges[4] - len(parameters), edges[4]),
+            moving_bounds=self._moving_bounds(column_of, lower, upper) if parameters else None,
             lower=lower,
             upper=upper,
             column_names=Names([names[symbol] for symbol in symbols.tolist()]),
@@ -201,6 +215,19 @@ class _Compilation:
             if row.lower != row.upper:
                 lower[column_of[symbol]] = max(lower[column_of[symbol]], 0.0)
         return lower, upper
+
+    def _moving_bounds(self, column_of: Ints, lower: Floats, upper: Floats) -> Functions:
+        width, limits = len(lower), np.concatenate([lower, upper])
+        forms = [Form()] * len(limits)
+        for column, variable in zip(column_of.tolist(), self.reader.variables, strict=False):
+            for row, bound in ((column, variable.lower), (width + column, variable.upper)):
+                if (
+                    bound is not None
+                    and not (form := self.maker.read(bound, Context(), SHARED, variable)).is_constant
+                ):
+                    forms[row], limits[row] = form, 0.0
+        bounds = self._pack(forms, ["a bound"] * len(forms)).functions(column_of, width)
+        return replace(bounds, constant=bounds.constant + limits)
 
     def _weights(self) -> Any:
         entries = [

@@ -169,6 +169,17 @@ class Functions:
             self.nonlinear.substitute(matrix, shift) if self.nonlinear else None,
         )
 
+    def compose(self, inner: "Functions") -> "Functions":
+        """The functions of w that result from z = inner(w)."""
+        if inner.is_affine:
+            return self.substitute(inner.linear, inner.constant)
+        import casadi as ca
+
+        symbols = ca.SX.sym("w", inner.width)
+        terms = self.symbolic(inner.symbolic(symbols))
+        rest = Nonlinear.of(np.arange(len(self)), np.arange(inner.width), symbols, terms)
+        return replace(Functions.affine(sp.csr_array((len(self), inner.width))), nonlinear=rest)
+
     def restrict(self, columns: ArrayLike, point: Floats | None = None) -> "Functions":
         """The functions of the given columns alone, with the others held at `point` (or zero)."""
         free = ints(columns)

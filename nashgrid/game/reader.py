@@ -1,7 +1,7 @@
 """Reads Pyomo expressions into forms, and remembers each form until something that it read changes."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.base.param import ParamData
 from pyomo.core.base.var import VarData
+from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from nashgrid.game.forms import Form, Symbols, Terms, affine_product, kink
 
@@ -68,7 +69,9 @@ def _number(component: Any) -> Any:
 class Reader:
     """Symbols 0 to n - 1 are the free variables; givens and aggregates are numbered as they are met."""
 
-    def __init__(self, variables: list[Any], agent_of_symbol: list[int]) -> None:
+    def __init__(
+        self, variables: list[Any], agent_of_symbol: list[int], parameters: Sequence[Any] = ()
+    ) -> None:
         self.variables = variables
         self.agent_of_symbol = agent_of_symbol
         self.symbol_of = {id(variable): symbol for symbol, variable in enumerate(variables)}
@@ -81,6 +84,9 @@ class Reader:
         self._handlers: dict[type, Callable[[Any], Form]] = {}
         self._context = Context()
         self._reads: list[Read] = []
+        self.parameter_symbols = {
+            id(parameter): self._extra(id(parameter), parameter) for parameter in parameters
+        }
 
     def begin(self) -> None:
         """Start a new pass over the model, in which earlier readings are checked before they are used."""
@@ -140,6 +146,7 @@ class Reader:
             (ex.AbsExpression, self._absolute),
             (ex.UnaryFunctionExpression, self._function),
             (ex.Expr_ifExpression, self._conditional),
+            (MaxExpression | MinExpression, self._extreme),
             (ex.EqualityExpression | ex.InequalityExpression, self._difference),
         ]
         return next((handler for kind, handler in handlers if isinstance(node, kind)), self._fixed_only)
@@ -153,6 +160,8 @@ class Reader:
         return self._parameter(node)
 
     def _parameter(self, node: Any) -> Form:
+        if id(node) in self.parameter_symbols:
+            return Form(0.0, {self.parameter_symbols[id(node)]: 1.0})
         value = _number(node)
         if value is None or isinstance(value, str) or math.isnan(value):
             raise Unreadable(f"uses '{node.name}', whose value is {value!r}")
@@ -174,11 +183,10 @@ class Reader:
             # Most terms are a variable or a number times one, and need no form of their own.
             factor, variable = term.args if term.__class__ is ex.MonomialTermExpression else (1.0, term)
             symbol = symbol_of.get(id(variable))
-            if symbol is None:
-                total.add(self._walk(term))
+            if symbol is not None and factor.__class__ in (float, int):
+                linear[symbol] = linear.get(symbol, 0.0) + factor
             else:
-                value = factor if factor.__class__ in (float, int) else self._walk(factor).constant
-                linear[symbol] = linear.get(symbol, 0.0) + value
+                total.add(self._walk(term))
         return total
 
     def _difference(self, node: Any) -> Form:
@@ -261,6 +269,15 @@ class Reader:
         import casadi as ca
 
         return Form(rest=getattr(ca, name)(self._smooth(argument)))
+
+    def _extreme(self, node: Any) -> Form:
+        """Pyomo joins a bound that depends on a parameter with the limit of the variable's domain this way."""
+        if not self.parameter_symbols or node.is_potentially_variable():
+            return self._fixed_only(node)
+        import casadi as ca
+
+        parts = ca.vertcat(*(self._smooth(self._walk(part)) for part in node.args))
+        return Form(rest=ca.mmax(parts) if isinstance(node, MaxExpression) else ca.mmin(parts))
 
     def _fixed_only(self, node: Any) -> Form:
         if not self._is_fixed(node):

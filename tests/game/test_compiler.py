@@ -212,3 +212,29 @@ def test_cooperating_agents_share_the_split_of_a_common_abs():
     compiled, _ = compile_game(Game.cooperative(m, {"a": m.x, "b": m.y}))
     assert len(compiled.splits) == 1
     assert compiled.holder.tolist() == [1, SHARED]
+
+
+def test_parameters_kept_as_columns_move_costs_and_bounds():
+    m, game = two_players(COSTS["log and exp"])
+    m.x[1].domain = pyo.NonNegativeReals
+    m.x[1].bounds = (m.k - 3, 2 * m.k)
+    compiled, source = compile_game(game, parameters=[m.k])
+    point = point_at(compiled, source, [1, 2, 0.5, 1])
+    m.k.value = point[compiled.parameters] = 4
+    assert compiled.costs.value(point) == pytest.approx([pyo.value(cost) for cost in source.costs])
+    assert compiled.moving_bounds.value(point).reshape(2, -1)[:, :2].tolist() == [[0, 1], [5, 8]]
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_expanded_functions_read_decisions_only(power):
+    m = pyo.ConcreteModel()
+    m.q = pyo.Var(range(2))
+    m.price = pyo.Expression(expr=20 - (m.q[0] + m.q[1]) ** power)
+    game = Game(m)
+    game.add_player("taker", variables=m.q[0], maximize=m.price * m.q[0], takes=m.price)
+    game.add_player("maker", variables=m.q[1], maximize=m.price * m.q[1])
+    compiled, source = compile_game(game)
+    point = point_at(compiled, source, [1, 2])
+    expected = compiled.pseudo_gradient.value(point)
+    point[2:] = np.nan
+    assert compiled.expanded(compiled.pseudo_gradient).value(point) == pytest.approx(expected)
