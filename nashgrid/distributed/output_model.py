@@ -1,0 +1,127 @@
+"""The outputs of a game as a function of its decisions, by Newton's method on the output equations."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from nashgrid.errors import SolveError, listing
+from nashgrid.game.arrays import Floats, Ints
+from nashgrid.game.compiled import CompiledGame
+from nashgrid.game.nonlinear import FastCall
+
+# Sensitivities are differences of nearby solutions, so these must be exact nearly to rounding.
+_ACCURACY = 1e-12
+_ROUNDING_FLOOR = 1e-8
+_CHORD_CONTRACTION = 0.03
+_MOST_NEWTON_STEPS = 60
+
+
+class OutputModel:
+    """Each solve starts from the last solution, and keeps the last factorization while that still serves."""
+
+    def __init__(self, game: CompiledGame, guess: Floats) -> None:
+        import casadi as ca
+
+        point = ca.SX.sym("z", game.width)
+        residual = game.output_equations.symbolic(point)
+        jacobian = ca.jacobian(residual, point)
+        self._residual = FastCall(ca.Function("residual", [point], [residual]))
+        self._along_outputs = FastCall(ca.Function("along_outputs", [point], [jacobian[:, game.outputs]]))
+        self._along_decisions = FastCall(
+            ca.Function("along_decisions", [point], [jacobian[:, game.decisions]])
+        )
+        self._outputs, self._decision_count = game.outputs, game.decisions.stop
+        self._equation_names = list(game.equation_names)
+        self._guesses = [
+            np.clip(start, game.lower[game.outputs], game.upper[game.outputs])
+            for start in (np.nan_to_num(guess), np.ones(len(guess)))
+        ]
+        self._last = self._guesses[0]
+        self._factor: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_factor": None}
+
+    def solve(self, point: Floats) -> Floats:
+        """A copy of the point with the outputs that its other columns bring about."""
+        point = point.copy()
+        point[self._outputs] = self._last
+        with np.errstate(all="ignore"):
+            if not self._chord(point):
+                self._newton_from_any_start(point)
+        self._last = point[self._outputs].copy()
+        return point
+
+    def sensitivity(self, solved: Floats, rows: Ints) -> Floats:
+        """The derivatives of the outputs numbered `rows` along all decisions."""
+        if not self._refactor(solved):
+            raise SolveError("the output equations are singular at these set-points")
+        picks = np.zeros((len(self._last), len(rows)))
+        picks[rows, np.arange(len(rows))] = 1.0
+        adjoints = self._factor.solve(picks, trans="T")
+        return -(self._matrix(self._along_decisions, solved, self._decision_count).T @ adjoints).T
+
+    def _chord(self, point: Floats) -> bool:
+        if self._factor is None:
+            return False
+        outputs = point[self._outputs]
+        scale, previous = np.abs(outputs).max(), np.inf
+        while True:
+            step = self._factor.solve(self._residual(point))
+            size = np.abs(step).max()
+            if size <= _ACCURACY * scale:
+                outputs -= step
+                return True
+            if not size < _CHORD_CONTRACTION * previous:
+                return False
+            outputs -= step
+            previous = size
+
+    def _newton_from_any_start(self, point: Floats) -> None:
+        for start in (self._last, *self._guesses):
+            point[self._outputs] = start
+            if self._newton(point):
+                return
+        self._factor = None
+        mismatch = np.nan_to_num(np.abs(self._residual(point)), nan=np.inf)
+        worst = [self._equation_names[row] for row in np.argsort(-mismatch)[:3] if mismatch[row]]
+        raise SolveError(
+            "the output equations have no solution at these set-points that Newton's method can find"
+            + (f" (least well met: {listing(worst)})" if worst else ", or no single one")
+        )
+
+    def _newton(self, point: Floats) -> bool:
+        outputs = point[self._outputs]
+        for _ in range(_MOST_NEWTON_STEPS):
+            if not self._refactor(point):
+                return False
+            start, step = outputs.copy(), self._factor.solve(self._residual(point))
+            size, scale = np.abs(step).max(), np.abs(start).max()
+            # Measuring progress by the next step, not by the residual, makes the equations' units irrelevant.
+            for share in 0.5 ** np.arange(30):
+                outputs[:] = start - share * step
+                left = np.abs(self._factor.solve(self._residual(point))).max()
+                if left <= _ACCURACY * np.abs(outputs).max():
+                    return True
+                if left <= (1 - share / 2) * size:
+                    break
+                if size <= _ROUNDING_FLOOR * scale:
+                    return True
+            else:
+                return False
+        return False
+
+    def _refactor(self, point: Floats) -> bool:
+        matrix = self._matrix(self._along_outputs, point, len(self._last))
+        try:
+            self._factor = splu(matrix) if np.isfinite(matrix.data).all() else None
+        except RuntimeError:
+            self._factor = None
+        return self._factor is not None
+
+    def _matrix(self, jacobian: FastCall, point: Floats, width: int) -> sp.csc_array:
+        rows, columns = jacobian.positions
+        starts = np.searchsorted(columns, np.arange(width + 1))
+        return sp.csc_array((jacobian(point), rows, starts), shape=(len(self._last), width))
