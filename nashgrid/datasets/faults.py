@@ -41,15 +41,21 @@ class Faults:
         self.settings_file = settings_file
         self.places: dict[str, str] = {}
         self._messages: dict[tuple[str, str | None], list[str]] = {}
+        self._count = 0
 
     def __len__(self) -> int:
-        return sum(map(len, self._messages.values()))
+        return self._count
+
+    def nearest(self, name: object, known: Iterable[str]) -> str:
+        """The search is slow, so it stops once there are more faults than a message lists."""
+        return nearest(name, known) if self._count < MOST_LISTED else ""
 
     def add(self, table: str, message: str, row: Hashable | None = None, column: str | None = None) -> None:
         place = self.places.get(table, table)
         place += "" if row is None else f", row {row}"
         place += "" if column is None else f", column '{column}'"
-        self._messages.setdefault((table, column), []).append(f"{place}: {message}")
+        self._messages.setdefault((table, column), []).append(f"{place}: {message}".rstrip())
+        self._count += 1
 
     def add_setting(self, key: str, message: str) -> None:
         self.add(f"{self.settings_file}, key '{key}'", message)

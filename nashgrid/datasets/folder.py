@@ -8,10 +8,11 @@ from pathlib import Path
 import pandas as pd
 
 from nashgrid.datasets.faults import Faults, folded, nearest
+from nashgrid.datasets.layout import Header
 from nashgrid.datasets.network import NETWORK_TABLES
 from nashgrid.datasets.schema import Kind, Settings, Table, Tables
 from nashgrid.datasets.sheets import Sheet, read_csv, read_workbook
-from nashgrid.datasets.tables import Header, empty_table, read_table
+from nashgrid.datasets.tables import empty_table, read_table
 from nashgrid.errors import DataError, NashgridWarning, listing
 
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
@@ -61,9 +62,9 @@ def _read(
     except DataError as error:
         faults.add(table.name, str(error))
         return None
-    if source is None or not (source.rows or table.required):
+    if source is None:
         return empty_table(table)
-    return read_table(source, table, header, tables, settings.files, faults)
+    return read_table(source, header, tables, settings.files, faults)
 
 
 def _as_sheet(frame: pd.DataFrame) -> Sheet:
@@ -91,7 +92,7 @@ def _sheets(folder: Path, settings: Settings, declared: Mapping[str, Table], fau
 
 
 def _supplied(folder: Path, kind: Kind, settings: Settings, faults: Faults) -> Found:
-    if kind.source is None or (section := getattr(settings, kind.source.section)) is None:
+    if kind.source is None or (section := getattr(settings, kind.source.section, None)) is None:
         return {}
     try:
         frames = kind.source.tables(section, folder)

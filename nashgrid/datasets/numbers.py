@@ -17,6 +17,8 @@ _GROUPED = {
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _SPACED = re.compile(r"[+-]?\d{1,3}([\s'\u2019]\d{3})+([.,]\d*)?")
 _INFINITE = re.compile(r"([+-]?)(inf|infinity|\u221e)", re.IGNORECASE)
+# The typographic minus, and the full-width forms of East Asian keyboards.
+_TO_ASCII = {0x2212: "-"} | {code: chr(code - 0xFEE0) for code in range(0xFF0B, 0xFF1A)}
 _LONGEST = 64
 
 
@@ -47,7 +49,7 @@ class Notation:
         if not decimals and (delimiter == "," or (delimiter != ";" and not whole)):
             decimals.add(".")
         if len(decimals) != 1:
-            return cls("." if delimiter == "," and "." not in groups else None, None)
+            return cls(None, None)
         return cls(decimals.pop(), groups.pop() if groups else None)
 
     def read(self, cell: Any) -> float:
@@ -76,8 +78,5 @@ class Notation:
 
 
 def _bare(text: str) -> str:
-    text = text.replace("\u2212", "-").removeprefix("'")
-    if spaced := _SPACED.fullmatch(text):
-        # A number grouped by blanks or apostrophes shows its decimal mark, even before three digits.
-        return re.sub(r"[\s'\u2019]", "", spaced[0])
-    return text
+    text = (text if text.isascii() else text.translate(_TO_ASCII)).removeprefix("'")
+    return re.sub(r"[\s'\u2019]", "", text) if _SPACED.fullmatch(text) else text

@@ -93,13 +93,13 @@ class Column:
     doc: str
     unit: str = ""
     default: Any = REQUIRED
-    type: Literal["number", "text", "flag", "time"] = "number"
+    type: Literal["number", "text", "time"] = "number"
     minimum: float | None = None
     maximum: float | None = None
     positive: bool = False
     unique: bool = False
     at_most: str | None = None  # another column of the same row
-    refers: str | None = None  # "table.column" that lists the names allowed here
+    refers: str | None = None  # "table.column" of an earlier table, which lists the names allowed here
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,10 @@ from nashgrid.datasets.sheets import read_text
 from nashgrid.errors import DataError, listing
 
 
-def read_toml(path: Path) -> dict[str, Any]:
+def _read_toml(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(read_text(path).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"))
+        text = read_text(path).replace("\r\n", "\n").replace("\r", "\n")
+        return tomllib.loads(text.replace("\xa0", " ").rstrip("\x1a"))
     except DataError as error:
         raise DataError(f"{path.name}: {error}") from error
     except (ValueError, RecursionError) as error:
@@ -28,12 +29,12 @@ def read_toml(path: Path) -> dict[str, Any]:
         ) from error
 
 
-def read_settings(path: Path, overrides: Mapping[str, Any], faults: Faults) -> tuple[Settings, bool]:
-    """The settings, and whether all were valid. Defaults stand in for the others, so that checks can go on."""
-    content = read_toml(path)
+def read_settings(path: Path, overrides: Mapping[str, Any], faults: Faults) -> Settings:
+    """The settings. Where some are faulty, only those common to all kinds, so that the tables can be checked."""
+    content = _read_toml(path)
     for key, value in overrides.items():
         _override(content, key, value, faults)
-    if content.get("format", FORMAT) != FORMAT:
+    if content.get("format", FORMAT) not in (FORMAT, str(FORMAT)):
         faults.add_setting("format", f"this nashgrid reads format {FORMAT}, not {shown(content['format'])}.")
     if "kind" not in content:
         faults.add_setting("kind", f"this key is missing. The kinds are {listing(kind_names())}.")
@@ -43,20 +44,19 @@ def read_settings(path: Path, overrides: Mapping[str, Any], faults: Faults) -> t
         )
     faults.raise_any()
 
-    model = find_kind(content["kind"]).settings
+    kind = find_kind(content["kind"])
     try:
-        settings = model.model_validate(content)
+        settings = kind.settings.model_validate(content)
     except ValidationError as error:
         for fault in error.errors():
-            _report(fault, model, faults)
-            _remove(content, fault["loc"])
-        try:
-            settings = model.model_validate(content)
-        except ValidationError:
+            _report(fault, kind.settings, faults)
+        wrong = {fault["loc"][0] for fault in error.errors()}
+        if wrong & {"files", "tables"} or (kind.source and kind.source.section in content):
             faults.raise_any()
-    valid = not faults
+        common = {key: value for key, value in content.items() if key in Settings.model_fields.keys() - wrong}
+        settings = Settings.model_validate(common | {"format": FORMAT})
     _check_files(settings, faults)
-    return settings, valid
+    return settings
 
 
 def section_type(field: FieldInfo) -> type[Section] | None:
@@ -86,16 +86,6 @@ def _override(content: dict[str, Any], key: str, value: Any, faults: Faults) -> 
     content[name] = value.item() if getattr(value, "shape", None) == () else value
 
 
-def _remove(content: Any, location: tuple[Any, ...]) -> None:
-    for part in location:
-        if part not in content:
-            return
-        if part == location[-1] or not isinstance(content[part], dict):
-            del content[part]
-            return
-        content = content[part]
-
-
 def _report(fault: Mapping[str, Any], model: type[Settings], faults: Faults) -> None:
     key = ".".join(map(str, fault["loc"]))
     keys = [name for name, _ in declared_keys(model)]
@@ -114,7 +104,8 @@ def _report(fault: Mapping[str, Any], model: type[Settings], faults: Faults) -> 
         message = f"this is a section: write [{key}] above its keys."
     else:
         reason = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-        message = f"{shown(fault['input'])} is refused: {reason}."
+        is_section = fault["type"] == "value_error" and isinstance(fault["input"], dict)
+        message = f"{reason}." if is_section else f"{shown(fault['input'])} is refused: {reason}."
     faults.add_setting(key, message)
 
 

@@ -48,24 +48,26 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise DataError("this is a workbook or an archive, not text. Name an .xlsx file in files.workbook.")
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if marked is None and b"\0" in data[:200]:
+    if marked is None and data[:200].count(0) > len(data[:200]) / 4:
         marked = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
-    for candidate in [marked] if marked else ["utf-8", encoding or "cp1252"]:
-        try:
-            text = data.decode(candidate)
-        except UnicodeError as error:
-            line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
-            continue
-        if candidate == "cp1252" and encoding is None:
-            word = re.search(r"\w{0,20}[^\0-\x7f]\w{0,20}", text)
-            warnings.warn(
-                f"{path.name} is not Unicode, and was read as Windows-1252. If {shown(word and word[0])} "
-                "is misspelt, save it as UTF-8, or name a table's code page in files.encoding.",
-                NashgridWarning,
-                stacklevel=2,
-            )
-        return text.lstrip("\ufeff")
-    raise DataError(f"row {line} is not text in {candidate}. Save the file as UTF-8, or set files.encoding.")
+    try:
+        return data.decode(marked or "utf-8").lstrip("\ufeff")
+    except UnicodeDecodeError as error:
+        # Where some accents are valid UTF-8, a code page would garble them.
+        if marked or (encoding is None and not data.decode(errors="ignore").isascii()):
+            raise _undecodable(data, error) from error
+    try:
+        text = data.decode(encoding or "cp1252")
+    except UnicodeDecodeError as error:
+        raise _undecodable(data, error) from error
+    if encoding is None:
+        warnings.warn(
+            f"{path.name} is not Unicode, and was read as Windows-1252. If {shown(_first_accented(text))} "
+            "is misspelt, save the file as UTF-8, or name the tables' code page in files.encoding.",
+            NashgridWarning,
+            stacklevel=2,
+        )
+    return text
 
 
 def read_csv(path: Path, encoding: str | None, known: Callable[[Any], bool]) -> Sheet:
@@ -121,6 +123,20 @@ def _read_bytes(path: Path) -> bytes:
         return path.read_bytes()
     except OSError as error:
         raise DataError(f"cannot be read: {error.strerror or error}.") from error
+
+
+def _undecodable(data: bytes, error: UnicodeDecodeError) -> DataError:
+    row = data.count(b"\n", 0, error.start) + 1
+    return DataError(
+        f"row {row} holds a byte that is no character in the file's encoding. "
+        "Save the file as UTF-8, or name the tables' code page in files.encoding."
+    )
+
+
+def _first_accented(text: str) -> str:
+    position = len(text) - len(text.lstrip("".join(map(chr, range(128)))))
+    before, after = text[max(position - 20, 0) : position], text[position : position + 20]
+    return re.split(r'[\s,;|"]', before)[-1] + re.split(r'[ \t\r\n,;|"]', after)[0]
 
 
 def _tidy(cell: Any) -> Any:

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from nashgrid.datasets.cases import find_settings_file
@@ -51,8 +50,8 @@ def load_study(case: str | os.PathLike[str], overrides: Mapping[str, Any] | None
     """
     path = find_settings_file(case)
     faults = Faults(path.name)
-    settings, valid = read_settings(path, overrides or {}, faults)
-    kind = find_kind(settings.kind)
+    settings = read_settings(path, overrides or {}, faults)
+    kind, valid = find_kind(settings.kind), not faults
     tables = read_tables(path.parent, kind, settings, faults)
     if valid and kind.check is not None and all(table.name in tables for table in kind.tables):
         kind.check(settings, tables, faults)

@@ -4,8 +4,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Callable
-from datetime import UTC, date, datetime, time, timedelta
-from functools import lru_cache
+from datetime import UTC, datetime, time, timedelta
 from itertools import pairwise
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -17,11 +16,13 @@ from nashgrid.datasets.faults import shown
 from nashgrid.datasets.schema import FileSettings
 from nashgrid.errors import NashgridWarning
 
-Report = Callable[[int, str], None]  # (row, message)
+Report = Callable[[str, int], None]  # (message, row)
 Times = dict[int, Any]  # by row: datetimes, times of day as timedeltas, or slot numbers
 
 _DAY = timedelta(days=1)
-_NUMERIC_DATE = re.compile(r"(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?![\d:])[,T]?(.*)")
+_NUMERIC_DATE = re.compile(r"(?<![\d./:-])(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?![\d:])[,T]?")
+_INTERVAL = re.compile(r"(.*\d:\d\d) (?:-|\u2013|to) .*\d:\d\d|(\d+:\d\d)[-\u2013]\d+:\d\d")
+_NUMBER = re.compile(r"\d+([.,]\d+)?")
 _CLOCK = re.compile(r"(\d{1,3}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))? ?([ap]m)?", re.IGNORECASE)
 _END_OF_DAY = re.compile(r"(?<=[ T])24(?=:00(?!:?\d*[1-9]))")
 _HOURS_EAST = {"UTC": 0, "GMT": 0, "Z": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1}
@@ -40,20 +41,20 @@ _CLOCK_RULES = (
 
 def read_times(cells: dict[int, Any], files: FileSettings, place: str, report: Report) -> Times:
     """The time of each readable row. Those with a zone come back in UTC."""
-    times = _read_in_date_order(cells, files.date_order, report)
+    times = _read_in_date_order(_without_serials(cells), files.date_order, report)
     if not times:
         return {}
     usual = Counter(map(_form, times.values())).most_common(1)[0][0]
     odd = [row for row, moment in times.items() if _form(moment) != usual]
     for row in odd:
-        report(row, f"{shown(cells[row])} is {_form(times.pop(row))}, but most rows hold {usual}.")
+        report(f"{shown(cells[row])} is {_form(times.pop(row))}, but most rows hold {usual}.", row)
     first = next(iter(times.values()))
     if isinstance(first, timedelta):
         times = _past_midnight(times)
     elif isinstance(first, datetime) and first.tzinfo is None:
         times = _across_clock_changes(times, files.timezone, place, report)
     for row, message in _unevenness(times, cells):
-        report(row, message)
+        report(message, row)
     return times
 
 
@@ -70,8 +71,22 @@ def _form(moment: Any) -> str:
     return "a time of day" if isinstance(moment, timedelta) else "a slot number"
 
 
+def _without_serials(cells: dict[int, Any]) -> dict[int, Any]:
+    """Excel's dates lose their format easily, and then show as days since 1900: 45731.25."""
+    texts = {row: str(cell) for row, cell in cells.items()}
+    days = {row: float(text.replace(",", ".")) for row, text in texts.items() if _NUMBER.fullmatch(text)}
+    if not all(20_000 < day < 80_000 for day in days.values()):
+        return cells
+    # Five decimals of a day are a second, give or take one.
+    on_minutes = all(abs(day * 1440 - round(day * 1440)) < 0.015 for day in days.values())
+    steps = 1440 if on_minutes else 86_400
+    return cells | {
+        row: datetime(1899, 12, 30) + _DAY / steps * round(day * steps) for row, day in days.items()
+    }
+
+
 def _read_in_date_order(cells: dict[int, Any], stated: str | None, report: Report) -> Times:
-    dates = {row: found for row, cell in cells.items() if (found := _NUMERIC_DATE.fullmatch(str(cell)))}
+    dates = {row: found for row, cell in cells.items() if (found := _NUMERIC_DATE.search(str(cell)))}
     doubtful = [row for row, found in dates.items() if found[2] != "." and int(found[1]) != int(found[3])]
     readings = []
     for day_first in [True, False] if doubtful and not stated else [stated != "month-first"]:
@@ -93,7 +108,7 @@ def _read_in_date_order(cells: dict[int, Any], stated: str | None, report: Repor
             'Set files.date_order to "day-first" or "month-first".'
         )
     for row, message in errors.items():
-        report(row, message)
+        report(message, row)
     return times
 
 
@@ -107,15 +122,20 @@ def _read_time(cell: Any, day_first: bool) -> Any:
     text = " ".join(str(cell).removeprefix("'").split())
     if len(text) > 80:
         raise ValueError(text)
-    if re.fullmatch(r"\d+([.,]\d+)?", text):
+    if interval := _INTERVAL.fullmatch(text):
+        text = interval[1] or interval[2]
+    if _NUMBER.fullmatch(text):
         return _read_number(text.replace(",", "."))
     if clock := _CLOCK.fullmatch(text):
         hours = int(clock[1]) % 12 + 12 * (clock[4].lower() == "pm") if clock[4] else int(clock[1])
         return timedelta(hours=hours, minutes=int(clock[2]), seconds=float(clock[3] or 0))
-    if found := _NUMERIC_DATE.fullmatch(text):
-        day, month = (found[1], found[3]) if day_first or found[2] == "." else (found[3], found[1])
-        year = int(found[4]) + 2000 * (len(found[4]) == 2)
-        text = f"{date(year, int(month), int(day))} {found[5].strip()}".strip()
+    if found := _NUMERIC_DATE.search(text):
+        day, month = (found[1], found[3]) if day_first else (found[3], found[1])
+        midnight = datetime(int(found[4]) + 2000 * (len(found[4]) == 2), int(month), int(day))
+        rest = f"{text[: found.start()]} {text[found.end() :]}".strip(" ,")
+        if _CLOCK.fullmatch(rest) and (since := _read_time(rest, day_first)) <= _DAY:
+            return midnight + since
+        text = f"{midnight.date()} {rest}".strip()
     text, days_on = _END_OF_DAY.subn("00", text)
     try:
         moment = datetime.fromisoformat(text)
@@ -128,16 +148,15 @@ def _read_number(text: str) -> int | datetime:
     number = float(text)
     if text.isdigit() and len(text) in (8, 12, 14):
         return datetime.strptime(text.ljust(14, "0"), "%Y%m%d%H%M%S")
-    if number >= 1e8:  # Unix time, in seconds or in a thousandth, millionth or billionth of one
+    if 1e8 <= number < 1e19:  # Unix time, in seconds or in a thousandth, millionth or billionth of one
         while number >= 1e11:
             number /= 1000
         return datetime.fromtimestamp(number, UTC)
-    if not number.is_integer():
+    if number >= 1e8 or not number.is_integer():
         raise ValueError(text)
     return int(number)
 
 
-@lru_cache(maxsize=1024)
 def _read_spelt_out(text: str) -> datetime:
     def offset(name: str | None, seconds: int | None) -> int | None:
         if seconds is None and name is not None and name not in _HOURS_EAST:
@@ -171,7 +190,7 @@ def _across_clock_changes(times: Times, zone: str | None, place: str, report: Re
     if zone:
         placed = _in_zone(times, zone)
         for row in sorted(times.keys() - placed.keys()):
-            report(row, f"the clocks of {zone} skip {times[row]}.")
+            report(f"the clocks of {zone} skip {times[row]}.", row)
         return placed
     if not (uneven := _unevenness(times, times)):
         return times

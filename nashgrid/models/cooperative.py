@@ -5,7 +5,7 @@ Function and Coupled Constraints".
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,7 +54,7 @@ def cooperative_game(
 
     m.cost = pyo.Objective(expr=total(cost))
     m.limit = pyo.Constraint(list(limits), rule=within)
-    agents: dict[str, list[pyo.Var]] = {}
+    agents: dict[Hashable, list[pyo.Var]] = {}
     for name, decision in decisions.items():
         agents.setdefault(decision.agent, []).append(m.y[name])
     return Game.cooperative(m, agents)

@@ -4,7 +4,7 @@ Power is in MW, energy in MWh and cost in money. `hours` is the length of a slot
 """
 
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 
 import pyomo.environ as pyo
@@ -22,7 +22,7 @@ class Generator:
     linear_cost: float = 0.0
     fixed_cost: float = 0.0
 
-    def build(self, block: pyo.Block, slots: Iterable[Hashable], hours: float = 1.0) -> None:
+    def build(self, block: pyo.Block, slots: Collection[Hashable], hours: float = 1.0) -> None:
         """Add the variable `power[t]` and the expression `cost` to `block`."""
         _require(self.min_power <= self.max_power, block, "min_power must not exceed max_power")
         block.power = pyo.Var(slots, bounds=(self.min_power, self.max_power))
@@ -56,7 +56,7 @@ class Battery:
     end_tolerance: float = 0.0
     end_before_last_slot: bool = False
 
-    def build(self, block: pyo.Block, slots: Iterable[Hashable], hours: float = 1.0) -> None:
+    def build(self, block: pyo.Block, slots: Collection[Hashable], hours: float = 1.0) -> None:
         """Add the variables `power[t]` and `charge[t]` (at the end of slot t) and the expression `cost`.
 
         `initial_charge`, `final_charge` and `end_tolerance` become mutable parameters, and the expression
@@ -73,15 +73,15 @@ class Battery:
         block.final_charge = pyo.Param(initialize=final, mutable=True, within=pyo.Reals)
         block.end_tolerance = pyo.Param(initialize=self.end_tolerance, mutable=True, within=pyo.Reals)
         block.power = pyo.Var(slots, bounds=(-charging, self.max_power))
-        slots = block.power.index_set()
-        _require(len(slots) > self.end_before_last_slot, block, "the end condition needs more slots")
+        order = list(block.power)
+        _require(len(order) > self.end_before_last_slot, block, "the end condition needs more slots")
         block.charge = pyo.Var(slots, bounds=(0, self.capacity))
 
         kept = (1 - self.leakage) ** hours
-        *starts, carried_over = [block.initial_charge, *(kept * block.charge[t] for t in slots)]
-        start = dict(zip(slots, starts, strict=True))
+        *starts, carried_over = [block.initial_charge, *(kept * block.charge[t] for t in order)]
+        start = dict(zip(order, starts, strict=True))
         block.storage = pyo.Constraint(slots, rule=lambda b, t: b.charge[t] == start[t] - hours * b.power[t])
-        last = starts[-1] if self.end_before_last_slot else block.charge[slots.last()]
+        last = starts[-1] if self.end_before_last_slot else block.charge[order[-1]]
         block.end = pyo.Constraint(
             expr=(block.final_charge - block.end_tolerance, last, block.final_charge + block.end_tolerance)
         )
@@ -109,8 +109,8 @@ class Market:
     def build(
         self,
         block: pyo.Block,
-        slots: Iterable[Hashable],
-        traders: Iterable[str],
+        slots: Collection[Hashable],
+        traders: Collection[str],
         hours: float = 1.0,
         max_purchase: Mapping[str, float] | None = None,
     ) -> None:
@@ -123,7 +123,6 @@ class Market:
         block.price_slope = pyo.Param(initialize=self.price_slope, mutable=True, within=pyo.Reals)
         block.base_price = pyo.Param(initialize=self.base_price, mutable=True, within=pyo.Reals)
         block.price = pyo.Expression(slots)
-        slots = block.price.index_set()
         block.trader = pyo.Block(list(traders))
         caps = max_purchase or {}
         _require(all(name in block.trader for name in caps), block, "max_purchase must name only traders")
