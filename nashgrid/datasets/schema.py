@@ -49,7 +49,7 @@ class RunSettings(Section):
 
 class NetworkSettings(Section):
     topology: Literal["ring", "complete"] | None = setting(
-        None, "ring or complete, in place of a network table. With neither, the method's own graph."
+        None, "A ring or complete graph, in place of a network table. With neither, the method's own graph."
     )
     directed: bool = setting(False, "Whether an edge carries messages one way only.")
     delay: int | None = setting(None, "The most by which a message is out of date.", "updates", ge=0)
@@ -61,9 +61,11 @@ class FileSettings(Section):
         None, "An Excel workbook with one sheet for each table, in place of CSV files."
     )
     encoding: str | None = setting(None, "The code page of files that are not Unicode, such as cp1250.")
-    decimal: Literal[".", ","] | None = setting(None, "The decimal mark, where a file does not show it.")
+    decimal: Literal[".", ","] | None = setting(
+        None, "The decimal mark (a point or a comma), where a file does not show it."
+    )
     date_order: Literal["day-first", "month-first"] | None = setting(
-        None, "day-first or month-first, where a file does not show how to read 03/04."
+        None, "Whether 03/04 is day-first or month-first, where a file does not show it."
     )
     timezone: str | None = setting(None, "The zone of timestamps without an offset, such as Europe/Berlin.")
 

@@ -19,6 +19,7 @@ from nashgrid.errors import DataError, NashgridWarning
 MAX_BYTES = 50_000_000
 MAX_UNPACKED_BYTES = 250_000_000
 MAX_ROWS = 200_000
+MAX_COLUMNS = 16_384
 MAX_CELLS = 10_000_000
 HEADER_WITHIN = 50
 
@@ -76,12 +77,14 @@ def read_csv(path: Path, encoding: str | None, known: Callable[[Any], bool]) -> 
 
     def fit(delimiter: str) -> tuple[int, int]:
         try:
-            rows = list(islice(_split(text[:1_000_000], delimiter, strict=False), HEADER_WITHIN))
+            rows = list(islice(_split(text[:100_000], delimiter, strict=False), HEADER_WITHIN))
         except DataError:
             return 0, 0
         return max(((sum(map(known, cells)), len(cells)) for _, cells in rows), default=(0, 0))
 
     delimiter = max(",;\t|", key=fit)
+    if text.count(delimiter) + max(map(text.count, "\r\n")) > MAX_CELLS:
+        raise _too_large()
     return Sheet(_within_limits(_split(text, delimiter, strict=True)), delimiter)
 
 
@@ -187,6 +190,12 @@ def _within_limits(rows: Iterator[Row]) -> list[Row]:
     for row in rows:
         kept.append(row)
         cells += len(row[1])
-        if len(kept) > MAX_ROWS or cells > MAX_CELLS:
-            raise DataError(f"a table has more than the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells.")
+        if len(kept) > MAX_ROWS or len(row[1]) > MAX_COLUMNS or cells > MAX_CELLS:
+            raise _too_large()
     return kept
+
+
+def _too_large() -> DataError:
+    return DataError(
+        f"a table has more than the limit of {MAX_ROWS:,} rows, {MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells."
+    )

@@ -5,6 +5,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable
 from datetime import UTC, datetime, time, timedelta
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -24,6 +25,7 @@ _NUMERIC_DATE = re.compile(r"(?<![\d./:-])(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|
 _INTERVAL = re.compile(r"(.*\d:\d\d) (?:-|\u2013|to) .*\d:\d\d|(\d+:\d\d)[-\u2013]\d+:\d\d")
 _NUMBER = re.compile(r"\d+([.,]\d+)?")
 _CLOCK = re.compile(r"(\d{1,3}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))? ?([ap]m)?", re.IGNORECASE)
+_DAY_AND_CLOCK = re.compile(r"([^:]*\d),? ((?:[01]?\d|2[0-3])(?::[0-5]\d){1,2}(?: ?[ap]m)?)", re.IGNORECASE)
 _END_OF_DAY = re.compile(r"(?<=[ T])24(?=:00(?!:?\d*[1-9]))")
 _HOURS_EAST = {"UTC": 0, "GMT": 0, "Z": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1}
 _HOURS_EAST |= {"MESZ": 2, "EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7}
@@ -140,7 +142,11 @@ def _read_time(cell: Any, day_first: bool) -> Any:
     try:
         moment = datetime.fromisoformat(text)
     except ValueError:
-        moment = _read_spelt_out(text)
+        # dateutil is slow, so it is asked once a day where the rest is a plain time.
+        split = _DAY_AND_CLOCK.fullmatch(text)
+        moment = (
+            _read_spelt_out(split[1]) + _read_time(split[2], day_first) if split else _read_spelt_out(text)
+        )
     return (moment.astimezone(UTC) if moment.tzinfo else moment) + days_on * _DAY
 
 
@@ -157,6 +163,7 @@ def _read_number(text: str) -> int | datetime:
     return int(number)
 
 
+@lru_cache(maxsize=8)
 def _read_spelt_out(text: str) -> datetime:
     def offset(name: str | None, seconds: int | None) -> int | None:
         if seconds is None and name is not None and name not in _HOURS_EAST:

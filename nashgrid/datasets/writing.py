@@ -5,6 +5,7 @@ import io
 import json
 import math
 import os
+import re
 import textwrap
 from collections.abc import Iterator
 from datetime import datetime, timedelta
@@ -84,6 +85,15 @@ def _toml(value: Any) -> str:
     return repr(value)
 
 
+def _assignment(name: str, value: Any) -> str:
+    text = _toml(value)
+    if not isinstance(value, str) or len(text) <= 100:
+        return f"{name} = {text}"
+    # In TOML a backslash at the end of a line joins it to the next.
+    lines = re.findall(r".{1,95}(?: +|$)|[^ ]+ *", text[1:-1])
+    return f'{name} = """\\\n' + "\\\n".join(lines) + '"""'
+
+
 def _comment(text: str, indent: str = "# ") -> list[str]:
     return textwrap.wrap(text, 100, initial_indent="# ", subsequent_indent=indent, break_on_hyphens=False)
 
@@ -101,7 +111,7 @@ def _section_lines(model: type[Section], values: dict[str, Any], prefix: str) ->
         if name not in sections:
             yield from ["", *_comment(_explained(*key_facts(field)))]
             if values.get(name) is not None:
-                yield f"{name} = {_toml(values[name])}"
+                yield _assignment(name, values[name])
             else:
                 known = not field.is_required() and field.default is not None
                 yield f"# {name} = {_toml(field.default) if known else '...'}"
