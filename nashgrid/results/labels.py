@@ -1,0 +1,52 @@
+"""The user's own names and indices for components."""
+
+import difflib
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+import pandas as pd
+from pyomo.core.base.component import ComponentBase
+from pyomo.core.base.component_namer import index_repr
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+
+
+def members_of(item: Any) -> tuple[list[Any], list[Any]] | None:
+    """The indices and members of an indexed component or a slice; None for anything else."""
+    if isinstance(item, IndexedComponent_slice):
+        pairs = list(item.wildcard_items())
+    elif isinstance(item, ComponentBase) and item.is_indexed():
+        pairs = list(item.items())
+    else:
+        return None
+    return [index for index, _ in pairs], [member for _, member in pairs]
+
+
+def series(values: Sequence[float], indices: Sequence[Any], name: Hashable) -> "pd.Series[float]":
+    """Tuples of one length make a MultiIndex."""
+    lengths = {len(index) if isinstance(index, tuple) else 0 for index in indices}
+    is_regular = len(lengths) == 1 and 0 not in lengths
+    index = pd.MultiIndex.from_tuples(indices) if is_regular else pd.Index(indices, tupleize_cols=False)
+    return pd.Series(values, index=index, name=name, dtype=float)
+
+
+def describe(members: Iterable[Any]) -> tuple[list[str], list[str], list[Any]]:
+    """Each member's name, its component's name and its index. Pyomo would name the component anew each time."""
+    names, components, indices = [], [], []
+    parent, prefix = None, ""
+    for member in members:
+        if member.parent_component() is not parent:
+            parent = member.parent_component()
+            prefix = parent.name
+        index = member.index()
+        names.append(prefix if member is parent else prefix + index_repr(index))
+        components.append(prefix)
+        indices.append(index)
+    return names, components, indices
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or nothing."""
+    text = str(name)
+    candidates = [other for other in map(str, known) if other[:1].lower() == text[:1].lower()]
+    nearest = difflib.get_close_matches(text, candidates[:5000], n=1)
+    return f" Did you mean '{nearest[0]}'?" if nearest else ""

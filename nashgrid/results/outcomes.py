@@ -1,0 +1,144 @@
+"""What `solve` and `seek` return."""
+
+import math
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nashgrid.errors import ModelError
+from nashgrid.game.arrays import Floats, Ints
+from nashgrid.game.compiled import SHARED, CompiledGame
+from nashgrid.game.compiler import Source
+from nashgrid.game.declaration import Game
+from nashgrid.results.certificate import DEFAULT_TOL
+from nashgrid.results.judge import Judgement
+from nashgrid.results.result import Result
+
+
+class Equilibrium(Result):
+    """The result of a centralized solve.
+
+    `tol` is the certificate's, which avoids the `solver` ("piqp" or "ipopt") that found the point.
+    `differentiate(equilibrium, param)` answers for `sensitivity`.
+    """
+
+    _stored = ("method",)
+    _differentiate: "Callable[[Equilibrium, Any], Any] | None" = None
+
+    def __init__(
+        self,
+        game: Game,
+        compiled: CompiledGame,
+        source: Source,
+        point: Floats,
+        multipliers: Floats | None = None,
+        *,
+        method: str,
+        differentiate: "Callable[[Equilibrium, Any], Any] | None" = None,
+        tol: float = DEFAULT_TOL,
+        solver: str | None = None,
+    ) -> None:
+        super().__init__(game, compiled, source, point, multipliers)
+        self.method, self._differentiate, self._tol, self._solver = method, differentiate, tol, solver
+
+    def sensitivity(self, param: Any) -> Any:
+        """The derivatives of the equilibrium and its prices with respect to a mutable Param."""
+        if self._differentiate is None:
+            raise ModelError("A saved equilibrium cannot be differentiated. Solve the game again.")
+        return self._differentiate(self, param)
+
+    @cached_property
+    def _judgement(self) -> Judgement:
+        return self._judged(self._tol, found_by=self._solver)
+
+    def _headline(self) -> str:
+        return f"Equilibrium by {self.method}. {self.certificate.summary}"
+
+
+class Run(Result):
+    """The result of a distributed run. `converged` says that it met its own stopping rule, and no more.
+
+    disagreement       between the agents' copies, relative
+    accuracy           the relative error to expect at most of this method, and the certificate's tolerance
+    agent_multipliers  each agent's estimate of each shared row's common multiplier, signed like `multipliers`
+    graph              the edges, as pairs of agent names
+    """
+
+    _stored = (
+        *("method", "converged", "reason", "rounds", "floats_sent", "messages", "simulated_time", "seconds"),
+        *("history", "seed", "settings", "disagreement", "accuracy", "agent_multipliers", "graph", "details"),
+    )
+
+    def __init__(
+        self,
+        game: Game,
+        compiled: CompiledGame,
+        source: Source,
+        point: Floats,
+        multipliers: Floats | None = None,
+        *,
+        method: str,
+        converged: bool,
+        reason: str = "",
+        rounds: int = 0,
+        floats_sent: int = 0,
+        messages: int = 0,
+        simulated_time: float = 0.0,
+        seconds: float = 0.0,
+        history: pd.DataFrame | None = None,
+        seed: int | None = 0,
+        settings: dict[str, Any] | None = None,
+        disagreement: float = 0.0,
+        accuracy: float = 1e-4,
+        agent_multipliers: Floats | None = None,
+        graph: Sequence[tuple[Hashable, Hashable]] = (),
+        details: dict[str, Any] | None = None,
+    ) -> None:
+        super().__init__(game, compiled, source, point, multipliers)
+        self.method, self.converged, self.reason = method, bool(converged), reason
+        self.rounds, self.floats_sent, self.messages = rounds, floats_sent, messages
+        self.simulated_time, self.seconds, self.seed = simulated_time, seconds, seed
+        self.history = pd.DataFrame() if history is None else history
+        self.settings, self.details, self.graph = dict(settings or {}), dict(details or {}), list(graph)
+        self.disagreement, self.accuracy = float(disagreement), accuracy
+        self.agent_multipliers = None if agent_multipliers is None else np.array(agent_multipliers, float)
+
+    def agent_prices(self) -> pd.DataFrame:
+        """Each agent's estimate (rows) of each shared constraint's common shadow price (columns)."""
+        if self.agent_multipliers is None:
+            raise ModelError(f"The agents of '{self.method}' keep no estimates of the shared shadow prices.")
+        roster, rows = self._answers.roster, self._shared_rows
+        estimates = self.agent_multipliers[:, : len(rows)]
+        prices = np.where(roster.is_equality[rows], 0.0 - estimates, np.abs(estimates))
+        agents = pd.Index(roster.agents, name="agent", tupleize_cols=False)
+        return pd.DataFrame(prices, index=agents, columns=[self._record.row_names[row] for row in rows])
+
+    @cached_property
+    def _shared_rows(self) -> Ints:
+        return np.flatnonzero(self._answers.roster.holder == SHARED)
+
+    def _multiplier(self, row: int, agents: list[int] | None) -> float:
+        if agents is not None and self.agent_multipliers is not None and row in self._shared_rows:
+            estimate = float(self.agent_multipliers[agents, np.searchsorted(self._shared_rows, row)].mean())
+            if not math.isnan(estimate):
+                return estimate
+        return super()._multiplier(row, agents)
+
+    @cached_property
+    def _judgement(self) -> Judgement:
+        return self._judged(self.accuracy, normwise=True)
+
+    def _headline(self) -> str:
+        outcome = "converged" if self.converged else "did not converge"
+        return f"Run of {self.method}: {outcome} in {self.rounds:,} rounds."
+
+    def _facts(self) -> Iterable[tuple[str, Any]]:
+        return [
+            ("reason", self.reason or None),
+            ("numbers sent", f"{self.floats_sent:,}"),
+            ("disagreement", f"{self.disagreement:.1e}"),
+            *super()._facts(),
+        ]

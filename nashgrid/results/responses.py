@@ -1,0 +1,189 @@
+"""Each player's best response, by another solver than the one that found the point."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from nashgrid.backends.ipopt import Program, solve_nlp
+from nashgrid.backends.piqp import solve_qp
+from nashgrid.backends.problem import Polyhedron, Solution
+from nashgrid.game.arrays import Flags, Floats, Sparse, groups
+from nashgrid.game.functions import Functions
+from nashgrid.results.convexity import Convexity
+from nashgrid.results.moves import Moves
+from nashgrid.results.scales import finite, largest_by
+from nashgrid.results.shapes import denominators
+from nashgrid.results.stationarity import batches
+
+# How far a variable may move, in units of its size. The reach grows for those who gain by going to its end.
+_REACHES = (1e2, 1e5, 1e8)
+# Where a problem is not known to be convex, the search also starts this far from the point.
+_FAR_STARTS, _NEAR_STARTS = (0.5, -0.5, 10.0, -10.0), (0.05, -0.05)
+_BATCH, _MOST_FOR_SLSQP = 3000, 60
+_FEASIBLE = 1e-7
+
+Solver = Callable[[Moves, Sparse, Floats], Solution]
+
+
+@dataclass(frozen=True, eq=False)
+class Responses:
+    """The best step found for each mover, and its gain: infinite if it has no end."""
+
+    gains: Floats
+    steps: Floats
+    # Whether any solver finished the mover's problem.
+    is_solved: Flags
+
+
+class Search:
+    """`worth` is the size of each mover's cost, and `doubt` that of the slope that a step may owe to errors."""
+
+    def __init__(self, moves: Moves, convexity: Convexity, worth: Floats, doubt: Floats) -> None:
+        slopes = np.abs(finite(moves.costs.jacobian(np.zeros(len(moves.lower))).sum(axis=0)))
+        units = np.maximum(worth, 1e-4 * largest_by(moves.column_mover, slopes, len(moves)))
+        self.units = np.where(units > 0, units, 1.0)
+        self.moves = replace(moves, costs=moves.costs.combine(sp.diags_array(1 / self.units)))
+        self.hessian = sp.csr_array(sp.diags_array(1 / self.units[moves.column_mover]) @ convexity.hessian)
+        self.convexity, self.doubt = convexity, doubt / self.units[moves.column_mover]
+        self.gains, self.steps = np.zeros(len(moves)), np.zeros(len(moves.lower))
+        self.is_solved = moves.total(moves.lower < moves.upper) == 0
+
+    def run(self, found_by: str | None, stay_near: bool) -> Responses:
+        moves, is_open = self.moves, ~self.is_solved
+        unbounded = np.zeros(len(moves), dtype=bool)
+        for reach in _REACHES:
+            before = self.gains.copy()
+            boxed = replace(
+                moves, lower=np.maximum(moves.lower, -reach), upper=np.minimum(moves.upper, reach)
+            )
+            self.is_solved &= ~is_open | (reach > _REACHES[0])
+            is_quadratic = self.convexity.is_quadratic_program & is_open & (found_by != "piqp")
+            rest = is_open & ~is_quadratic | self._try(boxed, is_quadratic, _by_piqp, self.steps * 0)
+            if found_by == "ipopt":
+                for mover in np.flatnonzero(
+                    rest & (moves.total(np.ones(len(self.steps))) <= _MOST_FOR_SLSQP)
+                ):
+                    rest[mover] = self._try(
+                        boxed, np.arange(len(moves)) == mover, _by_slsqp, self.steps
+                    ).any()
+            self._try(boxed, rest, _by_ipopt, self.steps)
+            if reach == _REACHES[0] and (doubtful := is_open & ~self.convexity.is_convex).any():
+                direction = np.random.default_rng(0).uniform(-0.5, 0.5, len(self.steps))
+                for distance in _NEAR_STARTS if stay_near else _FAR_STARTS:
+                    self._try(boxed, doubtful, _by_ipopt, distance * (direction + np.sign(direction) / 2))
+            is_far = moves.total(np.abs(self.steps) > reach / 2) > 0
+            is_open &= is_far & (self.gains > 1e-9 + moves.total(self.doubt * np.abs(self.steps)))
+            unbounded = is_open & (self.gains > 1.2 * before)
+            if not is_open.any():
+                break
+        return Responses(np.where(unbounded, np.inf, self.gains * self.units), self.steps, self.is_solved)
+
+    def _try(self, moves: Moves, is_chosen: Flags, solver: Solver, start: Floats) -> Flags:
+        """Solve for the chosen movers in batches, keep any better response, and flag those who failed."""
+        sizes = moves.total(np.ones(len(start))) + moves.row_total(np.ones(len(moves.rows)))
+        numbers = batches(sizes, is_chosen, _BATCH)
+        pending, failed = groups(numbers, numbers.max(initial=-1) + 1), np.zeros(len(moves), dtype=bool)
+        while pending:
+            movers = pending.pop()
+            columns, part = moves.part(movers)
+            found = solver(part, self.hessian[columns][:, columns], start[columns])
+            steps = np.clip(found.point, part.lower, part.upper)
+            gains = _proven_gains(part, steps, found.row_multipliers)
+            is_better = gains > self.gains[movers]
+            self.gains[movers[is_better]] = gains[is_better]
+            self.steps[columns[is_better[part.column_mover]]] = steps[is_better[part.column_mover]]
+            self.is_solved[movers] |= found.ok
+            # One hard problem must not spoil the others of its batch.
+            if not found.ok and len(movers) > 1:
+                pending += np.array_split(movers, min(len(movers), 8))
+            failed[movers] = not found.ok
+        return failed
+
+
+def _proven_gains(moves: Moves, steps: Floats, multipliers: Floats) -> Floats:
+    """What the steps gain, less what they may owe to exceeding a row; NaN if they exceed one by much."""
+    values = moves.rows.value(steps)
+    excess = np.maximum(np.maximum(moves.row_lower - values, values - moves.row_upper), 0.0)
+    length = np.maximum(largest_by(moves.column_mover, np.abs(steps), len(moves)), 1.0)
+    gains = -moves.costs.value(steps) - 2 * moves.row_total(np.abs(finite(multipliers)) * excess)
+    return np.where(largest_by(moves.row_mover, excess, len(moves)) <= _FEASIBLE * length, gains, np.nan)
+
+
+def _by_piqp(moves: Moves, hessian: Sparse, start: Floats) -> Solution:
+    region = Polyhedron(moves.rows.linear, moves.row_lower, moves.row_upper, moves.lower, moves.upper)
+    return solve_qp(hessian, moves.costs.linear.sum(axis=0), region, tol=1e-10, max_iterations=100)
+
+
+def _by_ipopt(moves: Moves, hessian: Sparse, start: Floats) -> Solution:
+    import casadi as ca
+
+    moves, count = _kept_from_poles(moves), len(moves.rows)
+    symbols = ca.SX.sym("step", len(start))
+    cost, rows = ca.sum1(moves.costs.symbolic(symbols)), moves.rows.symbolic(symbols)
+    program = Program(symbols, cost, rows, moves.row_lower, moves.row_upper, moves.lower, moves.upper)
+    options = {"max_iter": 150, "mu_init": 1e-3, "bound_push": 1e-6, "bound_frac": 1e-6}
+    found = solve_nlp(program, _within_the_domain(moves, start, count), tol=1e-10, options=options)
+    return replace(found, row_multipliers=found.row_multipliers[:count])
+
+
+def _by_slsqp(moves: Moves, hessian: Sparse, start: Floats) -> Solution:
+    from scipy.optimize import Bounds, NonlinearConstraint, minimize
+
+    moves, count = _kept_from_poles(moves), len(moves.rows)
+    parts = [np.flatnonzero(flags) for flags in (moves.is_equality, ~moves.is_equality) if flags.any()]
+    constraints = [
+        NonlinearConstraint(
+            lambda steps, rows=rows: moves.rows.value(steps)[rows],
+            moves.row_lower[rows],
+            moves.row_upper[rows],
+            lambda steps, rows=rows: moves.rows.jacobian(steps).toarray()[rows],
+        )
+        for rows in parts
+    ]
+    found = minimize(
+        lambda steps: moves.costs.value(steps)[0],
+        start,
+        jac=lambda steps: moves.costs.jacobian(steps).toarray()[0],
+        method="SLSQP",
+        bounds=Bounds(moves.lower, moves.upper),
+        constraints=constraints,
+        options={"ftol": 1e-13},
+    )
+    # SLSQP reports no multipliers in older SciPy, so the cost's whole slope stands in for each.
+    price = np.full(count, abs(moves.costs.jacobian(found.x)).sum())
+    return Solution(
+        "optimal" if found.success else "failed", found.x, found.fun, price, 0 * start, found.message
+    )
+
+
+def _kept_from_poles(moves: Moves) -> Moves:
+    """With a row for each denominator of a cost, which keeps its sign: a congestion cost turns negative beyond."""
+    poles = denominators(moves.costs)
+    if len(poles) == 0:
+        return moves
+    poles = poles.take(np.flatnonzero(np.diff(poles.pattern.indptr)))
+    poles = poles.combine(sp.diags_array(finite(1 / poles.value(np.zeros(poles.width)))))
+    return replace(
+        moves,
+        rows=Functions.stack([moves.rows, poles]),
+        row_lower=np.r_[moves.row_lower, np.zeros(len(poles))],
+        row_upper=np.r_[moves.row_upper, np.full(len(poles), np.inf)],
+        row_mover=np.r_[
+            moves.row_mover, moves.column_mover[poles.pattern.indices[poles.pattern.indptr[:-1]]]
+        ],
+    )
+
+
+def _within_the_domain(moves: Moves, start: Floats, first_pole: int) -> Floats:
+    """The start inside the bounds, drawn towards the point for each mover whose functions are undefined there."""
+    start = np.clip(start, 0.95 * moves.lower, 0.95 * moves.upper)
+    for _ in range(30):
+        values = moves.rows.value(start)
+        is_outside = ~np.isfinite(values) | ((np.arange(len(values)) >= first_pole) & (values <= 0))
+        is_lost = ~np.isfinite(moves.costs.value(start)) | (moves.row_total(is_outside) > 0)
+        if not is_lost.any():
+            break
+        start = np.where(is_lost[moves.column_mover], start / 2, start)
+    return start

@@ -1,0 +1,257 @@
+"""Results, labelled with the user's own components."""
+
+import os
+from collections.abc import Hashable, Iterable
+from functools import cached_property
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+from pyomo.core.base.component import ComponentBase
+
+from nashgrid.errors import DataError, ModelError, listing
+from nashgrid.game.arrays import Floats
+from nashgrid.game.compiled import SHARED, CompiledGame
+from nashgrid.game.compiler import Source
+from nashgrid.game.declaration import Game, name_of
+from nashgrid.results.archive import read_archive, write_archive
+from nashgrid.results.certificate import DEFAULT_TOL, Certificate
+from nashgrid.results.display import Report, first_few
+from nashgrid.results.judge import Judgement, judge
+from nashgrid.results.labels import describe, members_of, series, suggestion
+from nashgrid.results.monotonicity import is_proved_unique
+from nashgrid.results.record import Record
+from nashgrid.results.snapshot import Snapshot
+
+FORMAT_VERSION = 1
+
+
+class Result(Report):
+    """A point of a game. It keeps its answers when the model changes, and changes the model only in `load`.
+
+    `point` has the compiled game's columns, and `multipliers` its rows. Multipliers that are None or NaN are
+    fitted by the certificate. A result that was saved or pickled has no `game`, `compiled`, `source` or `point`.
+    """
+
+    # The attributes that a subclass adds to a saved file.
+    _stored: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(
+        self,
+        game: Game,
+        compiled: CompiledGame,
+        source: Source,
+        point: Floats,
+        multipliers: Floats | None = None,
+    ) -> None:
+        self.game, self.compiled, self.source = game, compiled, source
+        with np.errstate(all="ignore"):
+            self.point = compiled.complete(np.asarray(point, dtype=float))
+        self.multipliers = None if multipliers is None else np.array(multipliers, dtype=float)
+        self._answers: Snapshot | Record = Snapshot(game.model, compiled, source, self.point)
+
+    def value(self, item: Any) -> Any:
+        """A float for a scalar or any expression; a Series for an indexed component or a slice. Names work too."""
+        answers, family = self._find(item)
+        if family is not None:
+            return series([_number(answers, member) for member in family[1]], family[0], _label(item))
+        return _number(answers, item)
+
+    def shadow_price(self, constraint: Any, player: Any = None) -> Any:
+        """The cost saved per unit by which an inequality is relaxed, or added per unit on an equality's right side.
+
+        `player` picks its own price, where several players hold the constraint or where weights divide it.
+        """
+        answers, family = self._find(constraint)
+        agents = None if player is None else self._agents_of(player)
+        prices = [self._price(answers, member, agents) for member in (family[1] if family else [constraint])]
+        found = [k for k, price in enumerate(prices) if price is not None]
+        if not found and (prices or family is None):
+            whose = "the game" if player is None else f"'{name_of(player)}'"
+            raise ModelError(
+                f"'{_label(constraint) or constraint}' has no shadow price: it is not an active constraint of "
+                f"{whose}, a shared one or a market's."
+            )
+        if family is None:
+            return prices[0]
+        return series([prices[k] for k in found], [family[0][k] for k in found], _label(constraint))
+
+    def cost(self, player: Any) -> float:
+        """The cost of a player or an agent, which for a maximizer is minus its profit."""
+        return float(self._answers.costs[self._agents_of(player)].sum())
+
+    @property
+    def costs(self) -> dict[Hashable, float]:
+        """Each player's cost."""
+        roster = self._answers.roster
+        totals = np.bincount(roster.player_of_agent, self._answers.costs, len(roster.players))
+        return dict(zip(roster.players, totals.tolist(), strict=True))
+
+    def frame(self) -> pd.DataFrame:
+        """One row for each variable, with its name, value, component, index, role, player and agent."""
+        return self._answers.table.copy()
+
+    def load(self, model: Any = None) -> None:
+        """Write the values into the game's model, or by name into `model`. Fixed variables stay as they are."""
+        if model is not None:
+            members = list(
+                (model.model if isinstance(model, Game) else model).component_data_objects(pyo.Var)
+            )
+            by_name = dict(zip(describe(members)[0], members, strict=True))
+            names = self._variable_names()
+            if missing := [name for name in names if name not in by_name]:
+                raise ModelError(f"The model has no variable {listing(missing)}.")
+            variables = [by_name[name] for name in names]
+        elif isinstance(self._answers, Snapshot):
+            variables = self.source.variables
+        else:
+            raise ModelError("A saved result has no model of its own. Pass one: result.load(model).")
+        for variable, value in zip(variables, self._answers.variable_values.tolist(), strict=True):
+            if not variable.fixed:
+                variable.set_value(value, skip_validation=True)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file, with the certificate, that `read_result` opens without the model."""
+        write_archive(path, "result", FORMAT_VERSION, self._content())
+
+    @cached_property
+    def certificate(self) -> Certificate:
+        return self._judgement.certificate
+
+    @cached_property
+    def _judgement(self) -> Judgement:
+        return self._judged(DEFAULT_TOL)
+
+    def _judged(self, tol: float, normwise: bool = False, found_by: str | None = None) -> Judgement:
+        assert isinstance(self._answers, Snapshot)
+        return judge(self._answers, self.multipliers, tol, normwise, found_by)
+
+    @cached_property
+    def _is_unique(self) -> bool:
+        return is_proved_unique(self.compiled)
+
+    @cached_property
+    def _row_multipliers(self) -> Floats:
+        brought = self.multipliers
+        if brought is not None and not np.isnan(brought).any():
+            return brought
+        fitted = self._judgement.multipliers
+        return fitted if brought is None else np.where(np.isnan(brought), fitted, brought)
+
+    @property
+    def _record(self) -> Record:
+        return self._answers.record if isinstance(self._answers, Snapshot) else self._answers
+
+    def _variable_names(self) -> list[str]:
+        return self._answers.table["variable"].tolist()[: len(self._answers.variable_values)]
+
+    def _find(self, item: Any) -> tuple[Snapshot | Record, tuple[list[Any], list[Any]] | None]:
+        """What answers for the item, and its indices and members if it has any."""
+        if isinstance(item, str):
+            return self._record, self._record.families.get(item)
+        if isinstance(item, list | tuple):
+            names = [member if isinstance(member, str) else str(member) for member in item]
+            has_names = any(isinstance(member, str) for member in item)
+            return self._record if has_names else self._answers, (names, list(item))
+        return self._answers, members_of(item)
+
+    @cached_property
+    def _members(self) -> dict[Hashable, list[int]]:
+        """The agents behind each name. A player's name comes before an agent's."""
+        roster = self._answers.roster
+        clusters: dict[Hashable, list[int]] = {}
+        for agent, player in enumerate(roster.player_of_agent.tolist()):
+            clusters.setdefault(roster.players[player], []).append(agent)
+        return {name: [agent] for agent, name in enumerate(roster.agents)} | clusters
+
+    def _agents_of(self, player: Any) -> list[int]:
+        name = name_of(player)
+        if not isinstance(name, Hashable) or name not in self._members:
+            raise ModelError(
+                f"The game has no player or agent '{name}'. Its players are "
+                f"{listing(self._answers.roster.players)}.{suggestion(name, self._members)}"
+            )
+        return self._members[name]
+
+    def _price(self, answers: Snapshot | Record, constraint: Any, agents: list[int] | None) -> float | None:
+        if not isinstance(constraint, str) and getattr(constraint, "ctype", None) is not pyo.Constraint:
+            raise ModelError(f"Only a constraint has a shadow price, and '{constraint}' is not one.")
+        if (price := answers.price(constraint)) is not None:
+            return price
+        roster, rows = answers.roster, answers.rows(constraint)
+        player = SHARED if agents is None else int(roster.player_of_agent[agents[0]])
+        if agents is not None:
+            rows = [row for row in rows if roster.holder[row] in (SHARED, player)]
+        if len(rows) > 1:
+            holders = listing(roster.players[roster.holder[row]] for row in rows)
+            raise ModelError(f"{holders} each have their own shadow price for '{constraint}'. Pass player=.")
+        if not rows:
+            return None
+        multiplier = self._multiplier(rows[0], agents) / roster.weights.get((rows[0], player), 1.0)
+        return 0.0 - multiplier if roster.is_equality[rows[0]] else abs(multiplier)
+
+    def _multiplier(self, row: int, agents: list[int] | None) -> float:
+        return float(self._row_multipliers[row])
+
+    def _content(self) -> dict[str, Any]:
+        return {
+            "kind": type(self).__name__,
+            "record": self._record.content(),
+            "multipliers": self._row_multipliers,
+            "certificate": vars(self.certificate),
+            "is_unique": self._is_unique,
+            "fields": {name: getattr(self, name) for name in self._stored},
+        }
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Components are known by their identity, which a copy does not keep.
+        return _restored, (self._content(),)
+
+    def _headline(self) -> str:
+        return "Result"
+
+    def _facts(self) -> Iterable[tuple[str, Any]]:
+        return [("variables", len(self._answers.variable_values)), *first_few("cost of", self.costs)]
+
+
+def read_result(path: str | os.PathLike[str]) -> Any:
+    """Open a saved `Equilibrium` or `Run`. It answers by name, or by the components of a model like the first."""
+    content = read_archive(path, "result", FORMAT_VERSION)
+    try:
+        return _restored(content)
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise DataError(f"{path} is damaged: {error!r}") from error
+
+
+def _restored(content: dict[str, Any]) -> Result:
+    kind = {kind.__name__: kind for kind in (Result, *Result.__subclasses__())}[content["kind"]]
+    result, record = kind.__new__(kind), Record.of(content["record"])
+    multipliers = np.asarray(content["multipliers"], dtype=float)
+    if len(multipliers) < len(record.row_names):
+        raise ValueError("multipliers are missing")
+    vars(result).update(
+        dict.fromkeys(("game", "compiled", "source", "point")),
+        **{name: content["fields"][name] for name in kind._stored},
+        multipliers=multipliers,
+        certificate=Certificate(**content["certificate"]),
+        _answers=record,
+        _row_multipliers=multipliers,
+        _is_unique=bool(content["is_unique"]),
+    )
+    return result
+
+
+def _number(answers: Snapshot | Record, item: Any) -> float:
+    is_numeric = isinstance(item, Real | str) or (hasattr(item, "is_numeric_type") and item.is_numeric_type())
+    if not is_numeric or members_of(item) is not None:
+        advice = " Ask for its body or its shadow price." if hasattr(item, "body") else ""
+        raise ModelError(f"'{item}' ({type(item).__name__}) has no single numeric value.{advice}")
+    return answers.value(item)
+
+
+def _label(item: Any) -> str | None:
+    if isinstance(item, str):
+        return item
+    return item.name if isinstance(item, ComponentBase) else None

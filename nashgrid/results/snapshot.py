@@ -1,0 +1,172 @@
+"""A point with the model as it stood, so that later changes to the model do not change any answer."""
+
+import math
+from collections.abc import Hashable
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+
+from nashgrid.errors import ModelError
+from nashgrid.game.arrays import Flags, Floats
+from nashgrid.game.compiled import CompiledGame
+from nashgrid.game.compiler import Source
+from nashgrid.results.evaluation import Evaluator
+from nashgrid.results.labels import describe
+from nashgrid.results.record import Record, Roster
+
+
+class Snapshot:
+    """Answers by component what a `Record` answers by name."""
+
+    def __init__(self, model: Any, compiled: CompiledGame, source: Source, point: Floats) -> None:
+        self.compiled, self.source, self.point = compiled, source, point
+        self._constants: list[tuple[Any, Any]] = list(source.fixed)
+        self._bodies: dict[int, tuple[Any, Any]] = {}
+        top = model.model()
+        for component in top.component_objects((pyo.Param, pyo.Expression, pyo.Objective)):
+            if component.ctype is not pyo.Param:
+                self._bodies.update((id(member), (member, member.arg(0))) for member in component.values())
+            elif component.mutable:
+                # Listing all members would create those that only have a default.
+                members = component.sparse_values() if component.is_indexed() else component.values()
+                self._constants += [(member, member(exception=False)) for member in members]
+        if top is not model:
+            self._constants += [(v, v.value) for v in top.component_data_objects(pyo.Var) if v.fixed]
+        self.relations = [row.expr for row in (*source.constraints, *source.clearing, *source.equations)]
+
+    @cached_property
+    def variable_values(self) -> Floats:
+        return self.point[self.compiled.variable_columns]
+
+    @property
+    def is_price(self) -> Flags:
+        columns, prices = self.compiled.variable_columns, self.compiled.prices
+        return (prices.start <= columns) & (columns < prices.stop)
+
+    @cached_property
+    def value(self) -> Evaluator:
+        known = {id(member): math.nan if value is None else value for member, value in self._constants}
+        known.update(zip(map(id, self.source.variables), self.variable_values.tolist(), strict=True))
+        bodies = self._bodies
+        return Evaluator(known, lambda named: bodies.get(id(named), (named, named.arg(0)))[1], _later_leaf)
+
+    @cached_property
+    def costs(self) -> Floats:
+        """For each agent."""
+        if self.compiled.cooperative:
+            return np.full(len(self.source.costs), self.value(self.source.costs[0]))
+        return np.array([self.value(cost) for cost in self.source.costs])
+
+    def rows(self, constraint: Any) -> list[int]:
+        return self._rows.get(id(constraint), [])
+
+    def price(self, constraint: Any) -> float | None:
+        return self._prices.get(id(constraint))
+
+    @cached_property
+    def roster(self) -> Roster:
+        game, count, weights = self.compiled, len(self.source.constraints), self.compiled.weights.tocoo()
+        places = zip(weights.row.tolist(), weights.col.tolist(), strict=True)
+        by_place = dict(zip(places, weights.data.tolist(), strict=True))
+        rows = game.holder[:count], game.is_equality[:count]
+        return Roster(game.players, game.agents, game.player_of_agent, *rows, by_place)
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        game = self.compiled
+        fixed = [(variable, value) for variable, value in self.source.fixed if value is not None]
+        names, components, indices = describe([*self.source.variables, *(variable for variable, _ in fixed)])
+        operators = np.delete(game.operator, game.splits).tolist()
+        is_operated = np.delete(game.is_operated, game.splits).tolist()
+        unowned = [None] * (len(names) - len(operators))
+        players = [game.players[game.player_of_agent[agent]] for agent in operators]
+        agents = [game.agents[k] if flag else None for k, flag in zip(operators, is_operated, strict=True)]
+        counts = [len(operators), len(game.clearing), len(game.output_equations), len(fixed)]
+        return pd.DataFrame(
+            {
+                "variable": names,
+                "value": np.r_[self.variable_values, [value for _, value in fixed]],
+                "component": components,
+                "index": pd.Series(indices, dtype=object),
+                "role": np.repeat(["decision", "price", "output", "fixed"], counts).tolist(),
+                "player": pd.Series(players + unowned, dtype=object),
+                "agent": pd.Series(agents + unowned, dtype=object),
+            }
+        )
+
+    @cached_property
+    def signature(self) -> dict[Hashable, float]:
+        """A few numbers that change with the game's data, but not with the order of its components."""
+        game = self.compiled
+        inside = np.clip(0.7, game.lower, game.upper)
+        point = game.complete(0.6 * inside + 0.4 * np.clip(1.9, game.lower, game.upper))
+        rows, own = game.constraints.value(point), game.variable_columns
+        parts = {
+            "rows": np.r_[rows - game.row_lower, rows - game.row_upper],
+            "bounds": np.r_[game.lower[own], game.upper[own]],
+            "markets": np.r_[game.clearing.value(point), game.output_equations.value(point)],
+            "weights": game.weights.data,
+        }
+        sums = {name: np.log1p(np.abs(part[np.isfinite(part)])).sum() for name, part in parts.items()}
+        costs = zip(game.agents, game.costs.value(point).tolist(), strict=True)
+        return {**{name: float(total) for name, total in sums.items()}, **{(a,): cost for a, cost in costs}}
+
+    @cached_property
+    def record(self) -> Record:
+        source = self.source
+        valued = [
+            *source.variables,
+            *(member for member, value in self._constants if isinstance(value, Real)),
+        ]
+        valued += [member for member, _ in self._bodies.values()]
+        names, components, indices = describe([*valued, *source.constraints, *source.clearing])
+        members: dict[str, dict[str, Any]] = {}
+        for name, component, index in zip(names, components, indices, strict=True):
+            if name != component:
+                members.setdefault(component, {})[name] = index
+        parents = {id(parent := member.parent_component()): parent for member in valued + source.constraints}
+        for parent in parents.values():
+            # Members come player by player; a Series has the component's own order.
+            if parent.is_indexed() and len(family := members.get(parent.name, {})) > 1:
+                place = {index: position for position, index in enumerate(parent.keys())}
+                members[parent.name] = dict(sorted(family.items(), key=lambda pair: place.get(pair[1], -1)))
+        first_price = len(valued) + len(source.constraints)
+        return Record(
+            roster=self.roster,
+            table=self.table,
+            costs=self.costs,
+            signature=self.signature,
+            values=dict(zip(names, map(self._value_or_nan, valued), strict=False)),
+            row_names=names[len(valued) : first_price],
+            prices=dict(zip(names[first_price:], self.point[self.compiled.prices].tolist(), strict=True)),
+            families={name: (list(family.values()), list(family)) for name, family in members.items()},
+        )
+
+    def _value_or_nan(self, member: Any) -> float:
+        try:
+            return self.value(member)
+        except (ModelError, ValueError, TypeError):
+            return math.nan
+
+    @cached_property
+    def _rows(self) -> dict[int, list[int]]:
+        rows: dict[int, list[int]] = {}
+        for row, constraint in enumerate(self.source.constraints):
+            rows.setdefault(id(constraint), []).append(row)
+        return rows
+
+    @cached_property
+    def _prices(self) -> dict[int, float]:
+        prices = self.point[self.compiled.prices].tolist()
+        return dict(zip(map(id, self.source.clearing), prices, strict=True))
+
+
+def _later_leaf(leaf: Any) -> Any:
+    """A constant that the snapshot does not hold has the value that it has now."""
+    if leaf.is_variable_type() and not leaf.fixed:
+        raise ModelError(f"The variable '{leaf.name}' is not part of the game that this result belongs to.")
+    return pyo.value(leaf, exception=False)
