@@ -25,7 +25,7 @@ class Generator:
     def build(self, block: pyo.Block, slots: Collection[Hashable], hours: float = 1.0) -> None:
         """Add the variable `power[t]` and the expression `cost` to `block`."""
         _require(self.min_power <= self.max_power, block, "min_power must not exceed max_power")
-        block.power = pyo.Var(slots, bounds=(self.min_power, self.max_power))
+        block.power = pyo.Var(_in_order(slots), bounds=(self.min_power, self.max_power))
         block.cost = pyo.Expression(
             expr=hours
             * sum(
@@ -72,8 +72,8 @@ class Battery:
         block.initial_charge = pyo.Param(initialize=self.initial_charge, mutable=True, within=pyo.Reals)
         block.final_charge = pyo.Param(initialize=final, mutable=True, within=pyo.Reals)
         block.end_tolerance = pyo.Param(initialize=self.end_tolerance, mutable=True, within=pyo.Reals)
+        slots, order = _in_order(slots), list(slots)
         block.power = pyo.Var(slots, bounds=(-charging, self.max_power))
-        order = list(block.power)
         _require(len(order) > self.end_before_last_slot, block, "the end condition needs more slots")
         block.charge = pyo.Var(slots, bounds=(0, self.capacity))
 
@@ -122,6 +122,7 @@ class Market:
         _require(0 <= self.sell_back <= 1, block, "sell_back must lie in [0, 1]")
         block.price_slope = pyo.Param(initialize=self.price_slope, mutable=True, within=pyo.Reals)
         block.base_price = pyo.Param(initialize=self.base_price, mutable=True, within=pyo.Reals)
+        slots = _in_order(slots)
         block.price = pyo.Expression(slots)
         block.trader = pyo.Block(list(traders))
         caps = max_purchase or {}
@@ -143,6 +144,11 @@ class Market:
                 billed = {t: trader.buy[t] - block.sell_back * trader.sell[t] for t in slots}
             trader.net = pyo.Expression(slots, initialize=net)
             trader.cost = pyo.Expression(expr=hours * sum(block.price[t] * billed[t] for t in slots))
+
+
+def _in_order(slots: Collection[Hashable]) -> Collection[Hashable]:
+    """Pyomo would sort the keys of a dict, and so reorder time."""
+    return slots if isinstance(slots, pyo.Set) else list(slots)
 
 
 def _require(holds: bool, block: pyo.Block, rule: str) -> None:
