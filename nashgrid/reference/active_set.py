@@ -1,0 +1,60 @@
+"""Newton's method on a guess of which unknowns are at a bound, with the guess corrected as it goes."""
+
+import numpy as np
+
+from nashgrid.game.arrays import Flags, Floats
+from nashgrid.reference.linear import Systems
+from nashgrid.reference.problem import Clock, Problem
+
+# An error of this size is rounding, which no further step removes.
+EXACT = 1e-13
+
+
+def polish(
+    problem: Problem, x: Floats, clock: Clock, sides: tuple[Flags, Flags] | None = None, guesses: int = 6
+) -> tuple[Floats, float]:
+    """The best point met and its error. `sides` flags the unknowns thought to be at their lower and upper bound.
+
+    Where the solution is not unique, the steps lead to one close to x.
+    """
+    if sides is None:
+        moved = x - problem.value(x)
+        sides = moved <= problem.lower, moved >= problem.upper
+    at_lower, at_upper = sides
+    best, least, faults = x, np.inf, np.inf
+    for _ in range(guesses):
+        x = np.where(at_lower, problem.lower, np.where(at_upper, problem.upper, x))
+        is_free = ~(at_lower | at_upper)
+        x = _solve_free(problem, x, np.flatnonzero(is_free), clock)
+        clipped = problem.clip(x)
+        if (error := problem.error(clipped)) < least:
+            best, least = clipped, error
+        value = problem.value(x if problem.is_linear else clipped)
+        if error <= EXACT or np.isnan(value).any():
+            break
+        noise = EXACT * problem.sizes(clipped, value, problem.jacobian(clipped))
+        lower = np.where(is_free, x < problem.lower, at_lower & ~(value < -noise))
+        upper = np.where(is_free, x > problem.upper, at_upper & ~(value > noise))
+        changes = np.count_nonzero((lower != at_lower) | (upper != at_upper))
+        if changes == 0 or changes > 3 * faults + 5:
+            break
+        at_lower, at_upper, faults, x = lower, upper, min(changes, faults), clipped
+    return best, least
+
+
+def _solve_free(problem: Problem, x: Floats, free: np.ndarray, clock: Clock) -> Floats:
+    """Zero the functions of the free unknowns. A nonlinear problem stops at the first step out of bounds."""
+    x, solve, previous = x.copy(), None, np.inf
+    for _ in range(8 if problem.is_linear else 40):
+        clock.left()
+        value, jacobian = problem.value(x), problem.jacobian(x)
+        error = np.max(np.abs(value[free]) / problem.sizes(x, value, jacobian)[free], initial=0.0)
+        if not error > 1e-15 or (error > 0.9 * previous and (problem.is_linear or error < 1e-10)):
+            break
+        if solve is None or not problem.is_linear:
+            solve = Systems(jacobian[free][:, free]).factor(np.zeros(len(free)))
+        x[free] -= solve(value[free])
+        previous = error
+        if not problem.is_linear and not np.array_equal(x, problem.clip(x)):
+            break
+    return x

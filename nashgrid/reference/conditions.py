@@ -1,0 +1,189 @@
+"""The equilibrium conditions of a game, as one mixed complementarity problem."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from nashgrid.game.arrays import Floats, Ints, Sparse, ints, row_of_entries, selection, sparse
+from nashgrid.game.compiled import SHARED, CompiledGame
+from nashgrid.game.functions import Functions
+from nashgrid.game.nonlinear import Nonlinear, casadi_matrix, entries
+from nashgrid.results.linearization import with_output_bounds_as_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """Each unknown lies within its bounds, and its function is zero, or pushes it against the bound it is at.
+
+    unknowns      their functions
+    the point     stationarity, clearing, and the equations that define outputs, givens and aggregates
+    multipliers   the row's limit minus its value. A range has a second multiplier, for its lower limit.
+    adjoints      for each player and output, the stationarity of that player's Lagrangian along the output
+    """
+
+    game: CompiledGame
+    functions: Functions
+    lower: Floats
+    upper: Floats
+    # The row of each multiplier. Rows beyond the game's own are the bounds of `bounded_outputs`.
+    rows: Ints
+    bounded_outputs: Ints
+
+    @property
+    def multipliers(self) -> slice:
+        return slice(self.game.width, self.game.width + len(self.rows))
+
+    def name(self, unknown: int) -> str:
+        """The user's name for a variable, or for the constraint of a multiplier."""
+        game, first_adjoint = self.game, self.multipliers.stop
+        if unknown < game.width:
+            return game.column_names[unknown]
+        if unknown >= first_adjoint:
+            player, equation = divmod(unknown - first_adjoint, len(game.output_equations))
+            return f"adjoint of {game.equation_names[equation]} for {game.players[player]}"
+        if (row := int(self.rows[unknown - game.width])) < len(game.constraints):
+            return game.row_names[row]
+        return f"bound of {game.column_names[int(self.bounded_outputs[row - len(game.constraints)])]}"
+
+    def row_multipliers(self, unknowns: Floats) -> Floats:
+        """One multiplier for each of the game's constraint rows."""
+        count = len(self.game.constraints)
+        return np.bincount(self.rows, unknowns[self.multipliers], minlength=count)[:count].astype(float)
+
+    def unknowns(self, point: Floats, row_multipliers: Floats | None = None) -> Floats:
+        unknowns = np.zeros(len(self.lower))
+        unknowns[: len(point)] = point
+        if row_multipliers is not None:
+            unknowns[self.multipliers] = np.r_[row_multipliers, np.zeros(len(self.bounded_outputs))][
+                self.rows
+            ]
+        return np.clip(unknowns, self.lower, self.upper)
+
+
+def conditions_of(original: CompiledGame) -> Conditions:
+    game, bounded_outputs = with_output_bounds_as_rows(original)
+    width, count = game.width, len(game.constraints)
+    has_lower, has_upper = np.isfinite(game.row_lower), np.isfinite(game.row_upper)
+    is_range = has_lower & has_upper & (game.row_lower != game.row_upper)
+    ranges = np.flatnonzero(is_range)
+    rows = np.r_[np.arange(count), ranges]
+    limits = np.r_[
+        np.where(has_upper, game.row_upper, np.where(has_lower, game.row_lower, 0.0)), game.row_lower[ranges]
+    ]
+    layout = _Layout(game, width + len(rows))
+
+    values = game.constraints.take(rows) if len(ranges) else game.constraints
+    slack = values.combine(-sp.eye_array(len(rows)))
+    definitions = _sum(
+        [
+            Functions.affine(selection(np.arange(game.givens.start, game.givens.stop), width)),
+            game.given_definitions.combine(-sp.eye_array(len(game.given_definitions))),
+        ]
+    )
+    aggregates = sp.eye_array(width, format="csr") - game.lift @ selection(
+        np.arange(game.aggregates.start), width
+    )
+    output_slopes = game.cost_slopes.take(np.flatnonzero(game.cost_slopes.columns >= game.outputs.start))
+    targets = (
+        layout.place(game.player_of_agent[output_slopes.rows], output_slopes.columns) - layout.first_adjoint
+    )
+    parts = [
+        game.pseudo_gradient,
+        game.clearing,
+        game.output_equations,
+        definitions,
+        Functions.affine(aggregates[game.aggregates]),
+        replace(slack, constant=slack.constant + limits),
+        output_slopes.values.combine(selection(targets, layout.size - layout.first_adjoint).T),
+    ]
+    terms = [widened(Functions.stack(parts), layout.size), *layout.constraint_terms(ranges)]
+    if len(game.output_equations):
+        terms.append(layout.adjoint_terms())
+
+    lower, upper = np.full(layout.size, -np.inf), np.full(layout.size, np.inf)
+    lower[:width], upper[:width] = game.lower, game.upper
+    lower[width : width + count][~has_lower | is_range] = 0.0
+    upper[width : width + count][~has_upper] = 0.0
+    upper[width + count : layout.first_adjoint] = 0.0
+    return Conditions(original, _sum(terms), lower, upper, rows, bounded_outputs)
+
+
+class _Layout:
+    """Where each player's stationarity and adjoints stand, and the terms in which multipliers act on them."""
+
+    def __init__(self, game: CompiledGame, first_adjoint: int) -> None:
+        self.game, self.first_adjoint = game, first_adjoint
+        self.outputs = len(game.output_equations)
+        self.size = first_adjoint + len(game.players) * self.outputs
+
+    def adjoint(self, players: Ints, numbers: Ints) -> Ints:
+        return self.first_adjoint + players * self.outputs + numbers
+
+    def place(self, players: Ints, columns: Ints) -> Ints:
+        is_output = columns >= self.game.outputs.start
+        return np.where(is_output, self.adjoint(players, columns - self.game.outputs.start), columns)
+
+    def constraint_terms(self, ranges: Ints) -> list[Functions]:
+        game, slopes = self.game, self.game.constraint_slopes
+        rows, columns, values = slopes.rows, slopes.columns, slopes.values
+        players = game.holder[rows]
+        if (for_all := (players == SHARED) & (columns >= game.outputs.start)).any():
+            picks, players = self._for_each_player(for_all, players)
+            rows, columns = rows[picks], columns[picks]
+            factors = np.where(for_all[picks], 1 / game.weight(rows, np.maximum(players, 0)), 1.0)
+            values = values.combine(sp.diags_array(factors) @ selection(picks, len(values)))
+        targets = self.place(players, columns)
+        terms = [self._times(values, game.width + rows, targets)]
+        if len(ranges):
+            picks = np.flatnonzero(np.isin(rows, ranges))
+            second = game.width + len(game.constraints) + np.searchsorted(ranges, rows[picks])
+            terms.append(self._times(values.take(picks), second, targets[picks]))
+        return terms
+
+    def adjoint_terms(self) -> Functions:
+        game = self.game
+        slopes = game.slopes(game.output_equations, np.full(self.outputs, SHARED))
+        owners = np.r_[game.owner, np.full(game.width - len(game.owner), SHARED)][slopes.columns]
+        picks, players = self._for_each_player(owners == SHARED, owners)
+        factors, targets = (
+            self.adjoint(players, slopes.rows[picks]),
+            self.place(players, slopes.columns[picks]),
+        )
+        return self._times(slopes.values.take(picks), factors, targets)
+
+    def _for_each_player(self, repeated: np.ndarray, players: Ints) -> tuple[Ints, Ints]:
+        """Entries and their players, with each flagged entry once for every player."""
+        everyone, count = np.arange(len(self.game.players)), int(repeated.sum())
+        picks = np.r_[np.flatnonzero(~repeated), np.repeat(np.flatnonzero(repeated), len(everyone))]
+        return ints(picks), ints(np.r_[players[~repeated], np.tile(everyone, count)])
+
+    def _times(self, values: Functions, factors: Ints, targets: Ints) -> Functions:
+        """The functions that add unknowns[factors[k]] * values[k] to row targets[k]."""
+        size, terms = self.size, row_of_entries(values.linear)
+        linear = sparse(values.constant, targets, factors, (size, size))
+        linear.eliminate_zeros()
+        products = sparse(values.linear.data, targets[terms], np.arange(len(terms)), (size, len(terms)))
+        rest = None
+        if len(curved := np.flatnonzero(values.degrees > 1)):
+            import casadi as ca
+
+            part = values.take(curved)
+            part = replace(part, constant=0 * part.constant, linear=sp.csr_array(part.linear.shape))
+            symbols = ca.SX.sym("w", size)
+            scaled = entries(symbols, factors[curved]) * part.symbolic(symbols[: values.width, 0])
+            rows, packed = np.unique(targets[curved], return_inverse=True)
+            total = casadi_matrix(selection(packed, len(rows)).T) @ scaled
+            rest = Nonlinear.of(rows, np.arange(size), symbols, total)
+        return Functions(np.zeros(size), linear, products, factors[terms], ints(values.linear.indices), rest)
+
+
+def widened(functions: Functions, width: int) -> Functions:
+    linear: Sparse = functions.linear
+    return replace(
+        functions, linear=sp.csr_array((linear.data, linear.indices, linear.indptr), (len(functions), width))
+    )
+
+
+def _sum(parts: list[Functions]) -> Functions:
+    return Functions.stack(parts).combine(sp.hstack([sp.eye_array(len(parts[0]), format="csr")] * len(parts)))

@@ -1,0 +1,59 @@
+"""Units for the rows and unknowns of a complementarity problem that do not depend on the user's units."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import cg
+
+from nashgrid.game.arrays import Floats, Ints, Sparse, row_of_entries
+
+# How much a constant or a bound counts beside a matrix entry. Users write 1e9 for "no bound".
+_CONSTANT_WEIGHT, _BOUND_WEIGHT = 0.3, 0.1
+# A bound this many powers of two from its unknown's unit says nothing about that unit.
+_OUTLIER = 10
+
+
+def balance(matrix: Sparse, constant: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """Factors for the rows of matrix @ x + constant, and units for x.
+
+    First the logarithms of all entries, constants and bounds are fitted to zero in least squares (Curtis and
+    Reid), which undoes any change of units. Then a few of Ruiz's passes bring the largest entries to one.
+    """
+    size = len(constant)
+    rows, columns, logs = row_of_entries(matrix), matrix.indices, np.log2(np.abs(matrix.data))
+    sizes = np.abs(np.r_[constant, lower, upper])
+    known = np.flatnonzero(np.isfinite(sizes) & (sizes > 0))
+    is_bound = known >= size
+    places = known % max(size, 1) + size * is_bound
+    targets = np.where(is_bound, 1.0, -1.0) * np.log2(sizes[known])
+    weights = np.where(is_bound, _BOUND_WEIGHT, _CONSTANT_WEIGHT)
+
+    pattern = sp.csr_array((np.ones(len(logs)), columns, matrix.indptr), shape=matrix.shape)
+    links = sp.block_array([[None, pattern], [pattern.T, None]], format="csr")
+    counts = np.diff(links.indptr) + 1e-6
+    pull = -np.r_[np.bincount(rows, logs, size), np.bincount(columns, logs, size)]
+    fit = np.zeros(2 * size)
+    for _ in range(2):
+        diagonal = counts + np.bincount(places, weights, 2 * size)
+        right = pull + np.bincount(places, weights * targets, 2 * size)
+        fit = _fit(links, diagonal, right, fit)
+        weights = weights / np.maximum(1.0, np.abs(fit[places] - targets) / _OUTLIER) ** 4
+
+    row_logs, column_logs = fit[:size], fit[size:]
+    for _ in range(3):
+        scaled = logs + row_logs[rows] + column_logs[columns]
+        row_logs = row_logs - _largest(scaled, rows, size) / 2
+        column_logs = column_logs - _largest(scaled, columns, size) / 2
+    return np.exp2(np.round(row_logs)), np.exp2(np.round(column_logs))
+
+
+def _fit(links: Sparse, diagonal: Floats, right: Floats, guess: Floats) -> Floats:
+    if not right.any():
+        return guess
+    system = links + sp.diags_array(diagonal)
+    return cg(system, right, guess, rtol=1e-3, maxiter=40, M=sp.diags_array(1 / diagonal))[0]
+
+
+def _largest(values: Floats, labels: Ints, count: int) -> Floats:
+    largest = np.full(count, -np.inf)
+    np.maximum.at(largest, labels, values)
+    return np.where(np.isfinite(largest), largest, 0.0)

@@ -1,0 +1,184 @@
+"""`solve`: tries candidates until one is certified, or says why none is."""
+
+import math
+import time
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from numbers import Real
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from nashgrid.errors import ModelError, SolveError, listing
+from nashgrid.game import Game
+from nashgrid.game.compiler import compile_game
+from nashgrid.reference.conditions import conditions_of
+from nashgrid.reference.failure import Feasibility, unbounded, undefined
+from nashgrid.reference.problem import Clock, OutOfTime
+from nashgrid.reference.search import METHODS, Candidate, Memory, Search
+from nashgrid.reference.sensitivity import differentiate
+from nashgrid.reference.start import given_values
+from nashgrid.results import Equilibrium
+from nashgrid.results.certificate import DEFAULT_TOL
+
+# A candidate with a larger error is not worth a certificate.
+_PROMISING = 1e-6
+_memories: WeakKeyDictionary[Game, Memory] = WeakKeyDictionary()
+
+
+def solve(
+    game: Game, method: str = "auto", tol: float = 1e-9, time_limit: float | None = None
+) -> Equilibrium:
+    """A certified equilibrium, or `SolveError` with the cause and the best point found.
+
+    `method` is "auto", "interior-point", "newton", "ipopt", "potential" or "milp". `tol` bounds the relative
+    residual of the equilibrium conditions, and `time_limit` the seconds of search. The search starts from the
+    variables' values where they are set, and leaves the model unchanged.
+    """
+    if not isinstance(method, str) or (method != "auto" and method not in METHODS):
+        raise ModelError(f"solve has no method {method!r}. Its methods are {listing(['auto', *METHODS])}.")
+    with np.errstate(all="ignore"):
+        attempt = _Attempt(game, tol, time_limit, remembers=method == "auto")
+        return next(
+            attempt.certified(attempt.automatic() if method == "auto" else METHODS[method](attempt.search))
+        )
+
+
+def list_equilibria(
+    game: Game, most: int = 10, tol: float = 1e-9, time_limit: float | None = None
+) -> list[Equilibrium]:
+    """Up to `most` distinct certified equilibria of a small linear-quadratic game, by the method "milp".
+
+    A continuum of equilibria is represented by one or a few of its points.
+    """
+    if not isinstance(most, int | np.integer) or most < 1:
+        raise ModelError(f"most must be a positive whole number, not {most!r}.")
+    with np.errstate(all="ignore"):
+        attempt = _Attempt(game, tol, time_limit, remembers=False)
+        return list(islice(attempt.certified(attempt.search.milp()), most))
+
+
+class _Attempt:
+    def __init__(self, game: Game, tol: float, time_limit: float | None, remembers: bool) -> None:
+        if not (isinstance(tol, Real) and 0 < tol < 1):
+            raise ModelError(f"tol must be a number between 0 and 1, not {tol!r}.")
+        if time_limit is not None and not (isinstance(time_limit, Real) and float(time_limit) >= 0):
+            raise ModelError(f"time_limit must be a number of seconds, not {time_limit!r}.")
+        self.game, self.tol, self.time_limit, self.remembers = game, tol, time_limit, remembers
+        self.clock = Clock(time.monotonic() + (math.inf if time_limit is None else time_limit))
+        self.compiled, self.source = compile_game(game)
+        given, memory = given_values(self.compiled, self.source), _memories.get(game) if remembers else None
+        self.search = Search(conditions_of(self.compiled), given, self.clock, memory)
+        self.best: Candidate | None = None
+        self.judged: list[tuple[np.ndarray, Equilibrium]] = []
+        self.has_looked_for_proof = False
+
+    def automatic(self) -> Iterator[Candidate]:
+        yield from self.search.first_tries()
+        self._raise_if_proved_hopeless()
+        yield from self.search.later_tries()
+
+    def certified(self, candidates: Iterable[Candidate]) -> Iterator[Equilibrium]:
+        """Yield the distinct candidates that pass; raise SolveError if none does, or if time runs out."""
+        has_found = False
+        try:
+            for candidate in candidates:
+                if self.best is None or candidate.error < self.best.error:
+                    self.best = candidate
+                if (result := self._accepted(candidate)) is not None:
+                    has_found = True
+                    if self.remembers:
+                        _memories[self.game] = self.search.memory_of(candidate)
+                    yield result
+                self.clock.left()
+            if not has_found:
+                self._raise_if_proved_hopeless()
+                raise self._failure(self._likely_cause())
+        except OutOfTime:
+            message = f"The time limit of {self.time_limit:g} s ran out before the search was finished."
+            raise self._failure(message) from None
+
+    def _accepted(self, candidate: Candidate) -> Equilibrium | None:
+        if not candidate.error <= max(self.tol, _PROMISING):
+            return None
+        point = candidate.unknowns[self.compiled.variable_columns]
+        for earlier, result in self.judged:
+            is_settled = result.certificate.ok and result.certificate.residual <= self.tol
+            if np.allclose(
+                point,
+                earlier,
+                1e-7 if is_settled else 1e-14,
+                1e-12 * np.abs(point).max(initial=0) * is_settled,
+            ):
+                return None
+        result = self._result(candidate)
+        self.judged.append((point, result))
+        certificate = result.certificate
+        if certificate.gainers and np.isfinite(list(certificate.regret.values())).all():
+            self.search.better_responses = result._judgement.responses
+        return result if certificate.ok and min(candidate.error, certificate.residual) <= self.tol else None
+
+    def _result(self, candidate: Candidate) -> Equilibrium:
+        unknowns, by_ipopt = candidate.unknowns, candidate.method in ("ipopt", "best-response")
+        solver = "ipopt" if by_ipopt else None
+        if candidate.method == "potential":
+            solver = "piqp" if self.search.problem.is_linear else "ipopt"
+        return Equilibrium(
+            self.game,
+            self.compiled,
+            self.source,
+            unknowns[: self.compiled.width],
+            self.search.conditions.row_multipliers(unknowns),
+            method=candidate.method,
+            differentiate=lambda result, param: differentiate(result, unknowns, param),
+            tol=max(self.tol, DEFAULT_TOL),
+            solver=solver,
+        )
+
+    def _raise_if_proved_hopeless(self) -> None:
+        if self.has_looked_for_proof:
+            return
+        self.has_looked_for_proof = True
+        cause = Feasibility(self.compiled).linear_conflict(self.clock) or unbounded(
+            self.search.problem, self.clock
+        )
+        if cause:
+            raise SolveError(cause, self._closest())
+
+    def _likely_cause(self) -> str:
+        start = self.search.start[: self.compiled.width]
+        if cause := undefined(self.compiled, start) or Feasibility(self.compiled).nonlinear_conflict(
+            start, self.clock
+        ):
+            return cause
+        if any(result.certificate.ok for _, result in self.judged):
+            return f"No point met tol={self.tol:g}, which may be finer than rounding allows."
+        if self.judged:
+            return "The points that meet the first-order conditions are not equilibria, and the game may have none."
+        return "No equilibrium was found. The game may have none, or need starting values closer to one."
+
+    def _closest(self) -> Equilibrium:
+        if self.judged:
+            return min(
+                (result for _, result in self.judged),
+                key=lambda result: (not result.certificate.ok, result.certificate.residual),
+            )
+        search = self.search
+        has_point = self.best is not None and self.best.error < np.inf
+        return self._result(
+            self.best
+            if self.best and has_point
+            else Candidate("its start", search.start, np.inf, search.problem)
+        )
+
+    def _failure(self, cause: str) -> SolveError:
+        closest = self._closest()
+        if time.monotonic() < self.clock.deadline:
+            cause = " ".join(
+                [
+                    cause,
+                    *(["At the best point found:"] if closest.certificate.reasons else []),
+                    *closest.certificate.reasons,
+                ]
+            )
+        return SolveError(cause, closest)

@@ -1,0 +1,128 @@
+"""Starting points at which every function of the game is defined."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from nashgrid.backends.highs import solve_lp
+from nashgrid.backends.problem import Polyhedron
+from nashgrid.game.arrays import Flags, Floats
+from nashgrid.game.compiled import CompiledGame
+from nashgrid.game.compiler import Source
+from nashgrid.reference.problem import NEGLIGIBLE, Clock, Problem
+
+_PLAIN_GUESSES = (1.0, 1e-2, 1e2, 1e-4, 1e4)
+_RANDOM_GUESSES = 300
+# The relative distance within which a start counts as lying on a bound or a constraint.
+_NEAR = 1e-4
+
+
+def given_values(game: CompiledGame, source: Source) -> Floats:
+    """The values of the user's variables as a point; NaN where there is none."""
+    point = np.full(game.width, np.nan)
+    point[game.variable_columns] = np.array([variable.value for variable in source.variables], dtype=float)
+    return np.where(np.isfinite(point), point, np.nan)
+
+
+def defined_point(game: CompiledGame, given: Floats, rng: np.random.Generator) -> Floats:
+    """The given values within their bounds, filled in, and moved only where some function is undefined."""
+    usual = np.zeros(game.width)
+    usual[game.outputs] = 1.0
+    point = np.where(np.isnan(given), _gently_inside(game, usual), np.clip(given, game.lower, game.upper))
+    point = game.complete(point)
+    for attempt in range(len(_PLAIN_GUESSES) + _RANDOM_GUESSES):
+        if not (culprits := undefined_columns(game, point)).any():
+            break
+        if attempt < len(_PLAIN_GUESSES):
+            size = _PLAIN_GUESSES[attempt]
+            guess = _inside(game, np.full(game.width, size), size)
+        else:
+            guess = scattered(game, np.zeros(game.width), 10 ** rng.uniform(-4, 6), rng)
+        point = game.complete(np.where(culprits, guess, point))
+    return point
+
+
+def scattered(game: CompiledGame, centre: Floats, spread: float | Floats, rng: np.random.Generator) -> Floats:
+    """A random point strictly within the bounds, up to `spread` from the centre."""
+    centre = np.clip(centre, game.lower, game.upper)
+    low, high = np.maximum(game.lower, centre - spread), np.minimum(game.upper, centre + spread)
+    return low + rng.uniform(0.01, 0.99, game.width) * (high - low)
+
+
+def undefined_columns(game: CompiledGame, point: Floats) -> Flags:
+    """The variables that are read by a function which, or whose slope, is not finite at the point."""
+    parts = [game.costs, game.cost_slopes.values, game.constraints, game.constraint_slopes.values]
+    flags = np.zeros(game.width, dtype=bool)
+    for part in [*parts, game.clearing, game.output_equations, game.given_definitions]:
+        if part.nonlinear and (faulty := ~np.isfinite(part.value(point))).any():
+            rows, columns = part.nonlinear.positions
+            flags[columns[faulty[rows]]] = True
+    return _behind(game, flags)
+
+
+def _behind(game: CompiledGame, flags: Flags) -> Flags:
+    """The flagged columns, and those that flagged aggregates and givens read."""
+    flags = flags | (game.given_definitions.pattern.T @ flags[game.givens] > 0)
+    flags[game.decisions] |= abs(game.sums).T @ flags[game.aggregates] > 0
+    return flags
+
+
+def _gently_inside(game: CompiledGame, point: Floats) -> Floats:
+    """One unit inside the bounds, or less along variables whose functions explode within that distance."""
+    margins = np.ones(game.width)
+    curved = [part.nonlinear for part in (game.cost_slopes.values, game.constraints) if part.nonlinear]
+    for _ in range(8 if curved else 0):
+        far, near = (game.complete(_inside(game, point, share * margins)) for share in (1.0, 0.1))
+        flags = np.zeros(game.width, dtype=bool)
+        for part in curved:
+            explodes = np.abs(part.value(far)) / 200 >= np.abs(part.value(near)) + 1e-300
+            rows, columns = part.positions
+            flags[columns[np.isin(rows, part.rows[explodes])]] = True
+        if not flags.any():
+            break
+        margins[_behind(game, flags)] /= 10
+    return _inside(game, point, margins)
+
+
+def _inside(game: CompiledGame, point: Floats, margin: float | Floats) -> Floats:
+    room = np.minimum(margin, (game.upper - game.lower) / 2)
+    return np.clip(point, game.lower + room, game.upper - room)
+
+
+def fitted_duals(
+    problem: Problem, unknowns: Floats, clock: Clock, only_if_near: bool = False
+) -> Floats | None:
+    """The scaled unknowns, with the multipliers and adjoints that fit the point best.
+
+    With `only_if_near`, None for a point that is far from feasible, which a fit would be wasted on.
+    """
+    x = problem.scaled(unknowns)
+    value, jacobian = problem.value(x), problem.jacobian(x)
+    if not np.isfinite(value).all():
+        return None if only_if_near else x
+    game, multipliers = problem.conditions.game, problem.conditions.multipliers
+    is_row = (problem.free >= multipliers.start) & (problem.free < multipliers.stop)
+    is_adjoint, is_decision = problem.free >= multipliers.stop, problem.free < game.decisions.stop
+    excess = value / problem.sizes(x, value, jacobian)
+    is_slack = np.where(excess > 0, np.isfinite(problem.lower), np.isfinite(problem.upper)) & (
+        np.abs(excess) > _NEAR
+    )
+    if only_if_near and (~is_slack & (np.abs(excess) > _NEAR))[~is_decision & ~is_adjoint].any():
+        return None
+    duals, rows = np.flatnonzero(is_row & ~is_slack | is_adjoint), np.flatnonzero(is_decision | is_adjoint)
+    if len(duals) == 0:
+        return x
+    # The least sum of errors in stationarity, of which a bound that holds excuses one sign.
+    room = _NEAR * (np.abs(x) + NEGLIGIBLE)
+    counts = np.r_[(x - problem.lower > room)[rows], (problem.upper - x > room)[rows]]
+    errors = sp.eye_array(len(rows))
+    region = Polyhedron(
+        sp.hstack([jacobian[rows][:, duals], -errors, errors]),
+        -value[rows],
+        -value[rows],
+        np.r_[problem.lower[duals] - x[duals], np.zeros(len(counts))],
+        np.r_[problem.upper[duals] - x[duals], np.full(len(counts), np.inf)],
+    )
+    found = solve_lp(np.r_[np.zeros(len(duals)), counts], region, None, clock.left())
+    if found.ok:
+        x[duals] += found.point[: len(duals)]
+    return problem.clip(x)
