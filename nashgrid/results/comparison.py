@@ -77,13 +77,18 @@ def compare(run: Result, reference: Result, tol: float = 1e-4) -> Comparison:
             np.array([costs[name] for name in reference_costs]), np.array([*reference_costs.values()])
         )
         price_gap = _price_gap(run, reference, order, rows)
-        ok, decided_by, summary = _verdict(run, reference, error, tol)
+        # Unique decisions can go with many market prices.
+        is_decision = ~reference._answers.is_price
+        decisions_agree = _gap(values[is_decision], target[is_decision]) <= tol
+        ok, decided_by, summary = _verdict(run, reference, error, tol, decisions_agree)
     worst = _name(reference, int(np.argmax(distances))) if distances.any() else None
     consensus_gap = run.disagreement if isinstance(run, Run) else 0.0
     return Comparison(ok, error, tol, consensus_gap, cost_gap, price_gap, decided_by, worst, summary)
 
 
-def _verdict(run: Result, reference: Result, error: float, tol: float) -> tuple[bool, str, str]:
+def _verdict(
+    run: Result, reference: Result, error: float, tol: float, decisions_agree: bool
+) -> tuple[bool, str, str]:
     gap = f"relative error {error:.1e}, tolerance {tol:g}"
     if error <= tol:
         return True, "error", f"Verified: the run agrees with the reference ({gap})."
@@ -92,7 +97,7 @@ def _verdict(run: Result, reference: Result, error: float, tol: float) -> tuple[
         refusal += f" It did not converge{': ' + run.reason.rstrip('.') if run.reason else ''}."
     if not _have_same_data(run, reference):
         return False, "error", f"{refusal} The two come from different data: the model changed between them."
-    if not math.isfinite(error) or reference._is_unique:
+    if not math.isfinite(error) or (not decisions_agree and reference._is_unique):
         return False, "error", refusal
     doubt = "The equilibrium is not proved unique, so the run's own certificate decides"
     certificate = _certificate_at(run, tol)

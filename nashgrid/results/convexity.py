@@ -25,17 +25,27 @@ class Convexity:
 
 
 def convexity_of(moves: Moves) -> Convexity:
-    is_linear = moves.rows.degrees == 1
-    equalities = moves.rows.linear[moves.is_equality & is_linear]
-    is_free = moves.lower < moves.upper
-    free = sp.diags_array(is_free * 1.0)
-    hessian = sp.csr_array(free @ _polynomial_hessian(moves.costs, np.ones(len(moves))) @ free)
-    is_proved, convexified = prove_semidefinite(hessian, equalities @ free, moves.column_mover, len(moves))
+    quadratic = hessian_convexity(moves, _polynomial_hessian(moves.costs, np.ones(len(moves))))
+    has_convex_rest = is_convex_rest(moves.costs, np.ones(len(moves)), moves.lower, moves.upper)
+    is_convex_row = convex_rows(moves.rows, moves.row_lower, moves.row_upper, moves.lower, moves.upper)
+    is_plain = (moves.costs.degrees <= 2) & (moves.row_total(moves.rows.degrees > 1) == 0)
+    return Convexity(
+        quadratic.is_convex & has_convex_rest & (moves.row_total(~is_convex_row) == 0),
+        quadratic.is_not_convex & is_plain,
+        quadratic.is_quadratic_program & is_plain,
+        quadratic.hessian,
+    )
 
-    is_polynomial, has_linear_rows = moves.costs.degrees <= 2, moves.row_total(~is_linear) == 0
+
+def hessian_convexity(moves: Moves, hessian: Sparse) -> Convexity:
+    """The flags that the movers would have with these Hessians, under their linear equalities alone."""
+    is_kept, is_free = moves.is_equality & (moves.rows.degrees == 1), moves.lower < moves.upper
+    free = sp.diags_array(is_free * 1.0)
+    hessian, equalities = sp.csr_array(free @ hessian @ free), sp.csr_array(moves.rows.linear[is_kept] @ free)
+    is_proved, convexified = prove_semidefinite(hessian, equalities, moves.column_mover, len(moves))
     bends_up, bends_down = is_proved.copy(), np.zeros(len(moves), dtype=bool)
     columns_of = groups(np.where(is_free, moves.column_mover, -1), len(moves))
-    rows_of = groups(moves.row_mover[moves.is_equality & is_linear], len(moves))
+    rows_of = groups(moves.row_mover[is_kept], len(moves))
     for mover in np.flatnonzero(~is_proved):
         if len(columns := columns_of[mover]) <= MOST_DENSE:
             block = hessian[columns][:, columns]
@@ -43,27 +53,19 @@ def convexity_of(moves: Moves) -> Convexity:
             rows = equalities[rows_of[mover]][:, columns].toarray() * units
             bends_up[mover] = lowest_curvature(block.toarray() * np.outer(units, units), rows)[0] >= -FLAT
             bends_down[mover] = not bends_up[mover]
-
-    has_convex_rest = is_convex_rest(moves.costs, np.ones(len(moves)), moves.lower, moves.upper)
-    is_convex = bends_up & has_convex_rest & (moves.row_total(~_convex_rows(moves)) == 0)
-    is_plain = is_polynomial & has_linear_rows
-    return Convexity(is_convex, bends_down & is_plain, is_proved & is_plain, convexified)
+    return Convexity(bends_up, bends_down, is_proved, convexified)
 
 
-def _convex_rows(moves: Moves) -> Flags:
-    is_convex = moves.rows.degrees == 1
-    signs = np.isfinite(moves.row_upper) * 1.0 - np.isfinite(moves.row_lower)
+def convex_rows(rows: Functions, row_lower: Floats, row_upper: Floats, lower: Floats, upper: Floats) -> Flags:
+    """Whether each row is known to leave a convex set within the bounds."""
+    is_convex, signs = rows.degrees == 1, np.isfinite(row_upper) * 1.0 - np.isfinite(row_lower)
     if len(curved := np.flatnonzero(~is_convex & (signs != 0))):
-        is_convex[curved] = are_convex(moves.rows.take(curved), signs[curved], moves.lower, moves.upper)
+        functions, signs = rows.take(curved), signs[curved]
+        row, _, apart = replace(functions, nonlinear=None).per_copy(np.arange(len(curved)))
+        hessian = _polynomial_hessian(apart, signs)
+        is_proved, _ = prove_semidefinite(hessian, sp.csr_array((0, len(row))), row, len(curved))
+        is_convex[curved] = is_proved & is_convex_rest(functions, signs, lower, upper)
     return is_convex
-
-
-def are_convex(functions: Functions, signs: Floats, lower: Floats, upper: Floats) -> Flags:
-    """Whether each function, times its sign, is known to be convex within the bounds."""
-    row, _, apart = replace(functions, nonlinear=None).per_copy(np.arange(len(functions)))
-    no_rows = sp.csr_array((0, len(row)))
-    is_proved, _ = prove_semidefinite(_polynomial_hessian(apart, signs), no_rows, row, len(functions))
-    return is_proved & is_convex_rest(functions, signs, lower, upper)
 
 
 def _polynomial_hessian(functions: Functions, weights: Floats) -> Sparse:

@@ -29,7 +29,7 @@ def certify(game: Game, point: Any = None, tol: float | None = None) -> Certific
         tol = point.accuracy if isinstance(point, Run) else DEFAULT_TOL
     check_tolerance(tol)
     compiled, source = compile_game(game)
-    values, moved = _values(point, source)
+    values, moved = values_of(point, source)
     columns = np.zeros(compiled.width)
     columns[compiled.variable_columns] = values
     result = Result(game, compiled, source, columns, point.multipliers if isinstance(point, Result) else None)
@@ -50,7 +50,7 @@ def check_tolerance(tol: Any) -> None:
         raise ModelError(f"tol is relative, and must lie between 0 and 1, not {tol!r}.")
 
 
-def _values(point: Any, source: Source) -> tuple[Any, dict[str, tuple[float, float]]]:
+def values_of(point: Any, source: Source, partial: bool = False) -> tuple[Any, dict[str, tuple[float, float]]]:
     """The free variables' values; and for each fixed one that the point gives, its distance and its size."""
     if point is None:
         if unset := [variable.name for variable in source.variables if variable.value is None]:
@@ -63,7 +63,7 @@ def _values(point: Any, source: Source) -> tuple[Any, dict[str, tuple[float, flo
     reader = _TableReader(source)
     for key, value in _entries(point):
         reader.add(key, value)
-    return reader.finish()
+    return reader.finish(partial)
 
 
 def _entries(table: Any) -> Iterator[tuple[Any, Any]]:
@@ -159,7 +159,7 @@ class _TableReader:
             )
         self.values[place] = number
 
-    def finish(self) -> tuple[list[float], dict[str, tuple[float, float]]]:
+    def finish(self, partial: bool) -> tuple[list[float], dict[str, tuple[float, float]]]:
         free = len(self.source.variables)
         if missing := [self.names[place] for place in range(free) if place not in self.values]:
             self.faults.insert(0, f"It has no value for {listing(missing)}.")

@@ -130,7 +130,7 @@ class Result(Report):
 
     @cached_property
     def _is_unique(self) -> bool:
-        return is_proved_unique(self.compiled)
+        return is_proved_unique(self.compiled, self.point)
 
     @cached_property
     def _row_multipliers(self) -> Floats:
