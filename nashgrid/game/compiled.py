@@ -135,6 +135,15 @@ class CompiledGame:
         affine = (self.constraints, self.clearing, self.output_equations, self.given_definitions)
         return all(part.is_affine for part in affine) and self.cost_slopes.values.is_affine
 
+    @cached_property
+    def typical_size(self) -> float:
+        """The scale of the decisions as far as bounds and limits tell it, else 1."""
+        lengths = abs(self.constraints.linear).sum(axis=1)
+        limits = [row[lengths > 0] / lengths[lengths > 0] for row in (self.row_lower, self.row_upper)]
+        sizes = np.abs(np.concatenate([self.lower[self.decisions], self.upper[self.decisions], *limits]))
+        sizes = sizes[(sizes > 0) & (sizes < 1e15)]
+        return float(np.median(sizes)) if len(sizes) else 1.0
+
     def slopes(self, functions: Functions, holder: Ints) -> Slopes:
         """Each row's derivatives along the outputs and its holder's decisions, or all decisions for SHARED."""
         return own_slopes(functions, holder, self.owner, self.outputs, self.sums)

@@ -50,8 +50,13 @@ def check_tolerance(tol: Any) -> None:
         raise ModelError(f"tol is relative, and must lie between 0 and 1, not {tol!r}.")
 
 
-def values_of(point: Any, source: Source, partial: bool = False) -> tuple[Any, dict[str, tuple[float, float]]]:
-    """The free variables' values; and for each fixed one that the point gives, its distance and its size."""
+def values_of(
+    point: Any, source: Source, partial: bool = False
+) -> tuple[Any, dict[str, tuple[float, float]]]:
+    """The free variables' values; and for each fixed one that the point gives, its distance and its size.
+
+    With `partial`, a table may leave variables out, and their values are NaN.
+    """
     if point is None:
         if unset := [variable.name for variable in source.variables if variable.value is None]:
             raise ModelError(f"{listing(unset)} has no value. Set one, or pass a point to certify.")
@@ -161,7 +166,8 @@ class _TableReader:
 
     def finish(self, partial: bool) -> tuple[list[float], dict[str, tuple[float, float]]]:
         free = len(self.source.variables)
-        if missing := [self.names[place] for place in range(free) if place not in self.values]:
+        missing = [self.names[place] for place in range(free) if place not in self.values]
+        if missing and not partial:
             self.faults.insert(0, f"It has no value for {listing(missing)}.")
         if self.faults:
             rest = [f"... and {len(self.faults) - 10} more."] * (len(self.faults) > 10)
@@ -171,7 +177,7 @@ class _TableReader:
             for place, (_, value) in enumerate(self.source.fixed, free)
             if place in self.values and value is not None
         }
-        return [self.values[place] for place in range(free)], fixed
+        return [self.values.get(place, np.nan) for place in range(free)], fixed
 
 
 def _plain(name: str) -> str:

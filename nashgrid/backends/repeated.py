@@ -1,0 +1,191 @@
+"""A convex quadratic program that is solved again and again, each time with a slightly different linear term."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from nashgrid.backends.daqp import DenseQP
+from nashgrid.backends.piqp import solve_qp
+from nashgrid.backends.problem import Polyhedron, Vector
+
+# Beyond this many entries in DAQP's dense matrix, a sparse solver is faster even from a cold start.
+DENSE_ENTRIES = 3_000_000
+# Below this many, a warm DAQP is as fast as a stored factorization.
+FACE_ENTRIES = 30_000
+# Factorizing a face costs as much as a few solves, so wait until the solution has stayed on it.
+SETTLED_SOLVES = 4
+
+
+class NoMinimum(ArithmeticError):
+    """The region is empty, or the numbers are too extreme to solve with."""
+
+
+class RepeatedQP:
+    """Minimize x @ hessian @ x / 2 + cost @ x over one region, for a positive definite Hessian.
+
+    `passive` marks columns that only a proximal term touches. Those that the equalities determine, such as a
+    battery's charge, lose their cost and their diagonal entry. In a projection they would
+    otherwise make each step of the power that they accumulate many times shorter.
+    """
+
+    def __init__(self, hessian: Any, region: Polyhedron, passive: Any = None) -> None:
+        self._matrix = sp.csr_array(region.matrix, dtype=float)
+        rows, self._size = self._matrix.shape
+        self._region, self._entries = region, (rows + self._size) * self._size
+        self._lower, self._upper = (
+            np.r_[region.lower, region.row_lower],
+            np.r_[region.upper, region.row_upper],
+        )
+        self._lengths = np.r_[np.ones(self._size), np.sqrt(self._matrix.power(2).sum(axis=1)).clip(1e-300)]
+        limits = np.abs(np.r_[self._lower / self._lengths, self._upper / self._lengths])
+        limits = limits[(limits > 0) & (limits < 1e15)]
+        self._tol = 1e-11 * float(np.quantile(limits, 0.25) if len(limits) else 1.0)
+        self._hessian = sp.csr_array(hessian, dtype=float)
+        self._dense: DenseQP | _WithoutStates | None = None
+        states, defining = _determined(self._matrix, region.row_lower == region.row_upper, passive)
+        self._counts = np.isin(np.arange(self._size), states, invert=True).astype(float)
+        if len(states):
+            self._hessian = sp.csr_array(sp.diags_array(self._counts) @ self._hessian)
+        if self._entries <= DENSE_ENTRIES and len(states):
+            self._dense = _WithoutStates(self._hessian, region, self._tol, states, defining)
+        elif self._entries <= DENSE_ENTRIES:
+            self._dense = DenseQP(self._hessian, region, self._tol)
+        self._face: _Face | None = None
+        self._sides, self._repeats = np.zeros(0), 0
+
+    def solve(self, cost: Vector) -> tuple[Vector, Vector]:
+        """The minimizer, and the rows' multipliers, which are positive at an upper limit."""
+        cost = cost * self._counts
+        if self._face and (on_face := self._face.solve(cost)):
+            return on_face
+        found = self._dense.solve(cost) if self._dense else None
+        point, multipliers = found or self._solve_sparse(cost)
+        if self._entries > FACE_ENTRIES:
+            self._note_face(np.where(self._lower == self._upper, 1.0, np.sign(multipliers)))
+        return point, multipliers[self._size :]
+
+    def _solve_sparse(self, cost: Vector) -> tuple[Vector, Vector]:
+        found = solve_qp(self._hessian, cost, self._region, tol=1e-10)
+        if not found.ok:
+            raise NoMinimum(found.status)
+        values = np.r_[found.point, self._matrix @ found.point]
+        multipliers = np.r_[found.bound_multipliers, found.row_multipliers]
+        slack = np.where(multipliers > 0, self._upper - values, values - self._lower)
+        return found.point, np.where(np.abs(multipliers) > slack, multipliers, 0.0)
+
+    def _note_face(self, sides: Vector) -> None:
+        self._repeats = self._repeats + 1 if np.array_equal(sides, self._sides) else 0
+        self._sides, self._face = sides, None
+        if self._repeats == (SETTLED_SOLVES if self._dense else 0):
+            try:
+                self._face = _Face(self, sides)
+            except RuntimeError:
+                # The active rows are dependent, which the other solvers can handle.
+                self._face = None
+
+
+class _Face:
+    """The factorized optimality conditions for one choice of active limits, and the test that it still holds."""
+
+    def __init__(self, program: RepeatedQP, sides: Vector) -> None:
+        hessian, matrix, size = program._hessian, program._matrix, program._size
+        lower, upper = program._lower, program._upper
+        limits = np.where(sides > 0, upper, np.where(sides < 0, lower, 0.0))
+        self._free, self._rows = np.flatnonzero(sides[:size] == 0), np.flatnonzero(sides[size:])
+        self._corner, self._row_count = limits[:size], matrix.shape[0]
+        active = matrix[self._rows]
+        on_free = active[:, self._free]
+        system = sp.block_array(
+            [[hessian[self._free][:, self._free], on_free.T], [on_free, None]], format="csc"
+        )
+        self._factor = splu(system)
+        self._right_side = np.r_[
+            -(hessian @ self._corner)[self._free], limits[size:][self._rows] - active @ self._corner
+        ]
+
+        # Values and multipliers of all bounds and rows, as functions of (point, row multipliers, cost).
+        identity, rows = sp.eye_array(size), sp.eye_array(self._row_count)
+        outcome = sp.block_array(
+            [
+                [identity, None, None],
+                [matrix, None, None],
+                [-hessian, -matrix.T, -identity],
+                [None, rows, None],
+            ],
+            format="csr",
+        )
+        slack = program._tol * program._lengths
+        sign_slack = program._tol * np.median(hessian.diagonal()[hessian.diagonal() > 0]) / program._lengths
+        is_signed = (sides != 0) & (lower != upper)
+        floor = np.r_[lower - slack, np.where(is_signed & (sides > 0), -sign_slack, -np.inf)]
+        ceiling = np.r_[upper + slack, np.where(is_signed & (sides < 0), sign_slack, np.inf)]
+        tested = np.flatnonzero(np.isfinite(floor) | np.isfinite(ceiling))
+        self._outcome, self._floor, self._ceiling = outcome[tested], floor[tested], ceiling[tested]
+
+    def solve(self, cost: Vector) -> tuple[Vector, Vector] | None:
+        right_side, free = self._right_side.copy(), len(self._free)
+        right_side[:free] -= cost[self._free]
+        solution = self._factor.solve(right_side)
+        point, multipliers = self._corner.copy(), np.zeros(self._row_count)
+        point[self._free], multipliers[self._rows] = solution[:free], solution[free:]
+        outcome = self._outcome @ np.concatenate([point, multipliers, cost])
+        holds = (outcome >= self._floor).all() and (outcome <= self._ceiling).all()
+        return (point, multipliers) if holds else None
+
+
+class _WithoutStates:
+    """DAQP on the problem that is left when the `defining` rows are solved for the `states`."""
+
+    def __init__(self, hessian: Any, region: Polyhedron, tol: float, states: Any, defining: Any) -> None:
+        matrix = sp.csr_array(region.matrix)
+        rows, size = matrix.shape
+        self._states, self._kept = states, np.setdiff1d(np.arange(size), states)
+        others = np.setdiff1d(np.arange(rows), defining)
+        inverse = np.linalg.inv(matrix[defining][:, states].toarray())
+        self._response = sp.csr_array(-inverse @ matrix[defining][:, self._kept])
+        self._offset = inverse @ region.row_lower[defining]
+        on_states = sp.vstack([matrix[others][:, states], sp.eye_array(len(states))], format="csr")
+        direct = sp.vstack([matrix[others][:, self._kept], sp.csr_array(self._response.shape)])
+        shift = on_states @ self._offset
+        reduced = Polyhedron(
+            matrix=direct + on_states @ self._response,
+            row_lower=np.r_[region.row_lower[others], region.lower[states]] - shift,
+            row_upper=np.r_[region.row_upper[others], region.upper[states]] - shift,
+            lower=region.lower[self._kept],
+            upper=region.upper[self._kept],
+        )
+        self._program = DenseQP(hessian[self._kept][:, self._kept], reduced, tol)
+        # Stationarity along the states gives the multipliers of the rows that define them.
+        self._recovery = sp.csr_array(-inverse.T @ on_states.T)
+        self._order = np.argsort(np.r_[self._kept, size + others, states, size + defining])
+
+    def solve(self, cost: Vector) -> tuple[Vector, Vector] | None:
+        found = self._program.solve(cost[self._kept])
+        if found is None:
+            return None
+        point, (kept, multipliers) = np.empty(len(cost)), found
+        point[self._kept], point[self._states] = kept, self._response @ kept + self._offset
+        return point, np.concatenate([multipliers, self._recovery @ multipliers[len(kept) :]])[self._order]
+
+
+def _determined(matrix: Any, is_equality: Any, passive: Any) -> tuple[Any, Any]:
+    """Passive columns, and as many equality rows that determine them."""
+    none = np.zeros(0, dtype=int)
+    if passive is None or not passive.any() or not is_equality.any():
+        return none, none
+    columns, rows = np.flatnonzero(passive), np.flatnonzero(is_equality)
+    block = matrix[rows][:, columns]
+    touching = np.diff(block.indptr) > 0
+    if not touching.any() or touching.sum() * len(columns) > DENSE_ENTRIES:
+        return none, none
+    dense = block[touching].toarray()
+    triangle, column_order = scipy.linalg.qr(dense, mode="r", pivoting=True)
+    pivots = np.abs(np.diag(triangle))
+    chosen = np.sort(column_order[: np.count_nonzero(pivots > 1e-6 * pivots[0])])
+    if len(chosen) in (0, matrix.shape[1]):
+        return none, none
+    _, row_order = scipy.linalg.qr(dense[:, chosen].T, mode="r", pivoting=True)
+    return columns[chosen], rows[touching][np.sort(row_order[: len(chosen)])]

@@ -1,0 +1,23 @@
+"""Networks, transports, one driver, and one file for each algorithm."""
+
+from nashgrid.distributed.agents import Agents
+from nashgrid.distributed.algorithm import Algorithm
+from nashgrid.distributed.driver import seek
+from nashgrid.distributed.fit import diagnose
+from nashgrid.distributed.gradient_play import GradientPlay
+from nashgrid.distributed.gradient_tracking import GradientTracking
+from nashgrid.distributed.network import Network
+from nashgrid.distributed.push_pull import PushPull
+from nashgrid.distributed.transport import Transport
+
+__all__ = [
+    "Agents",
+    "Algorithm",
+    "GradientPlay",
+    "GradientTracking",
+    "Network",
+    "PushPull",
+    "Transport",
+    "diagnose",
+    "seek",
+]

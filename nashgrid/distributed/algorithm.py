@@ -1,0 +1,136 @@
+"""What a distributed algorithm is: settings, and `init` and `step` over the agents held by one process."""
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from nashgrid.distributed.agents import Agents
+from nashgrid.distributed.conditions import Condition
+from nashgrid.distributed.coupling import coupling_rows
+from nashgrid.distributed.setup import Setup
+from nashgrid.distributed.transport import Transport
+from nashgrid.distributed.views import Summary, View
+from nashgrid.errors import ModelError
+from nashgrid.game.compiled import CompiledGame
+
+
+class Feature(Enum):
+    """Something in a game that not every method can handle."""
+
+    SHARED = "shared constraints"
+    WEIGHTS = "Rosen weights"
+    MARKETS = "markets with a clearing price"
+    NONLINEAR_MARKETS = "prices that enter a constraint, or a cost or clearing condition other than linearly"
+    TAKERS = "price takers"
+    RIVALS = "own constraints that involve rivals"
+    OUTPUTS = "outputs"
+    CLUSTER_CONSTRAINTS = "constraints between the agents of a cluster"
+    NONLINEAR_COSTS = "costs beyond quadratic"
+    NONLINEAR_SETS = "nonlinear constraints on one agent"
+    NONLINEAR_CLUSTER_CONSTRAINTS = "nonlinear constraints between the agents of a cluster"
+    NONLINEAR_SHARED = "nonlinear shared constraints"
+    COMPETITION = "players with different costs"
+
+
+PLAIN = frozenset(
+    {
+        Feature.COMPETITION,
+        Feature.TAKERS,
+        Feature.NONLINEAR_COSTS,
+        Feature.NONLINEAR_SETS,
+        Feature.CLUSTER_CONSTRAINTS,
+    }
+)
+AFFINE_COUPLING = PLAIN | {Feature.SHARED, Feature.WEIGHTS, Feature.MARKETS}
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a method takes. It refuses other features and conditions, and warns under those it only tolerates."""
+
+    features: frozenset[Feature] = AFFINE_COUPLING
+    proved_under: frozenset[Condition] = frozenset()
+    tolerates: frozenset[Condition] = frozenset()
+    connected_graph: bool = True
+    connected_clusters: bool = False
+    # The proof needs a strongly monotone game; otherwise a convex one is enough.
+    strong_monotonicity: bool = True
+
+
+class Halt(Exception):
+    """Raised by `init` or `step` to end the run, with the reason as its message. The history is kept."""
+
+
+class Algorithm:
+    """Base of all methods. Settings live in the object, and all that changes in the state that it returns.
+
+    A state is a dataclass or a named tuple of arrays and numbers. To use the standard `Agents`, give it
+    `decisions` and, if the game has coupling constraints, `multipliers`; then only `init` and `step` are needed.
+    """
+
+    name: ClassVar[str] = ""
+    needs: ClassVar[Needs] = Needs(tolerates=frozenset(Condition) - {Condition.DIRECTED})
+    # Each agent is then prepared and stepped alone, at the ticks of its clock: it receives, computes and sends.
+    asynchronous: ClassVar[bool] = False
+    default_tol: ClassVar[float] = 1e-7
+    default_max_rounds: ClassVar[int] = 100_000
+    # The relative error that a verdict accepts.
+    accuracy: ClassVar[float] = 1e-4
+    # No stall is declared before this round.
+    patience: ClassVar[int] = 6000
+    # What to try after divergence or a stall.
+    advice: ClassVar[str] = "Try smaller steps."
+
+    def objections(self, game: CompiledGame) -> list[str]:
+        """Reasons beyond `needs` why this game does not fit, each completing "it cannot take ..."."""
+        return []
+
+    def doubts(self, setup: Setup) -> list[str]:
+        """Reasons beyond monotonicity why the method's proof does not cover this game, for `diagnose`."""
+        return []
+
+    def floats_held(self, setup: Setup) -> int:
+        """About how many numbers all agents together hold. It must be cheap to work out."""
+        coupled = len(coupling_rows(setup.game)) + len(setup.game.clearing)
+        return setup.expanded_floats() + 12 * len(setup.game.agents) * coupled
+
+    def configure(self, setup: Setup) -> Self:
+        """A copy with every default filled in from the game and the graph."""
+        return self
+
+    def prepare(self, setup: Setup, transport: Transport) -> Any:
+        """The parts of the game that belong to the agents `transport.held`, and their links."""
+        return Agents(setup, transport)
+
+    def init(self, agents: Any, transport: Transport) -> Any:
+        raise ModelError(f"{type(self).__name__} must define init(agents, transport).")
+
+    def step(self, state: Any, agents: Any, transport: Transport) -> Any:
+        raise ModelError(f"{type(self).__name__} must define step(state, agents, transport).")
+
+    def observe(self, state: Any, agents: Any) -> View:
+        if not hasattr(state, "decisions"):
+            raise ModelError(
+                f"The state of {type(self).__name__} needs a field `decisions`, not {type(state)}."
+            )
+        return agents.view(state.decisions, getattr(state, "multipliers", None))
+
+    def summarize(self, state: Any, agents: Any) -> Summary:
+        """Rows left out have their multipliers fitted by the certificate."""
+        return Summary()
+
+
+def require_positive(settings: object, *names: str, at_most: float = np.inf) -> None:
+    """Check settings that are either None, for the default, or positive numbers."""
+    for name in names:
+        value = getattr(settings, name)
+        numbers = np.asarray(1.0 if value is None else value)
+        if numbers.dtype.kind not in "fiu" or not np.all(
+            (numbers > 0) & (numbers <= at_most) & np.isfinite(numbers)
+        ):
+            limit = f" of at most {at_most:g}" if np.isfinite(at_most) else ""
+            raise ModelError(
+                f"{type(settings).__name__}'s {name} must be a positive number{limit}, not {value!r}."
+            )

@@ -1,0 +1,121 @@
+"""Projections onto agents' sets, found in the compiled game. They keep what they learn for the next call."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from nashgrid.backends.problem import Polyhedron
+from nashgrid.backends.repeated import NoMinimum, RepeatedQP
+from nashgrid.distributed.curved_sets import Balls, CurvedSet, ball_of
+from nashgrid.errors import SolveError, listing
+from nashgrid.game.arrays import Flags, Floats, Ints, groups, ints
+from nashgrid.game.compiled import CompiledGame
+
+# Independent pieces of a set are solved together up to this many columns, since each call has a fixed cost.
+PIECE_COLUMNS = 48
+
+
+def passive_columns(game: CompiledGame, acting_rows: Ints) -> Flags:
+    """The decisions on which no cost, and no multiplier of the given rows, ever pushes."""
+    passive = np.ones(game.width, dtype=bool)
+    passive[game.cost_slopes.columns] = False
+    for pattern in (
+        game.constraints.pattern[acting_rows],
+        game.clearing.pattern,
+        game.output_equations.pattern,
+    ):
+        passive[pattern.indices] = False
+    return passive
+
+
+def region_of(game: CompiledGame, columns: Ints, rows: Ints) -> Polyhedron:
+    """The bounds of `columns` and the affine `rows`, which read no other column."""
+    shift = game.constraints.constant[rows]
+    taken = game.constraints.linear[rows]
+    matrix = sp.csr_array(
+        (taken.data, np.searchsorted(columns, taken.indices), taken.indptr), shape=(len(rows), len(columns))
+    )
+    return Polyhedron(
+        matrix,
+        game.row_lower[rows] - shift,
+        game.row_upper[rows] - shift,
+        game.lower[columns],
+        game.upper[columns],
+    )
+
+
+class Sets:
+    """A product of sets, each given by its sorted columns and its rows; a point lists them one after another.
+
+    Boxes and discs have closed forms, polyhedra go to a warm-started solver, and other convex sets to a
+    sequence of those. A `passive` column that equalities determine follows the others and has no say in what is
+    nearest. `lower` and `upper` may be changed for columns that are in no polyhedron or curved set.
+    """
+
+    def __init__(
+        self, game: CompiledGame, sets: Sequence[tuple[Ints, Ints]], passive: Flags | None = None
+    ) -> None:
+        self.columns = np.concatenate([ints([]), *(columns for columns, _ in sets)])
+        self.rows = np.concatenate([ints([]), *(rows for _, rows in sets)])
+        self.lower, self.upper = game.lower[self.columns], game.upper[self.columns]
+        self._row_names = game.row_names
+        self._pieces: list[tuple[Ints, Ints, Any]] = []
+        balls = []
+        first_column = first_row = 0
+        for columns, rows in sets:
+            for own_columns, own_rows in _pieces(game, columns, rows):
+                at, row_at = first_column + own_columns, first_row + own_rows
+                piece = columns[own_columns], rows[own_rows]
+                if np.all(game.constraints.degrees[piece[1]] == 1):
+                    follows = None if passive is None else passive[piece[0]]
+                    program = RepeatedQP(sp.eye_array(len(at)), region_of(game, *piece), follows)
+                    self._pieces.append((at, row_at, program))
+                elif ball := ball_of(game, *piece):
+                    balls.append((at, row_at[0], *ball))
+                else:
+                    self._pieces.append((at, row_at, CurvedSet(game, *piece)))
+            first_column, first_row = first_column + len(columns), first_row + len(rows)
+        self._balls = Balls(balls) if balls else None
+
+    def project(self, point: Floats) -> Floats:
+        return self.project_with_multipliers(point)[0]
+
+    def project_with_multipliers(self, point: Floats) -> tuple[Floats, Floats]:
+        """The nearest point, and the multiplier of each of `rows` for half the squared distance."""
+        nearest, multipliers = np.minimum(np.maximum(point, self.lower), self.upper), np.zeros(len(self.rows))
+        if self._balls:
+            self._balls.project(point, self.lower, self.upper, nearest, multipliers)
+        if self._pieces and not np.abs(point).max() < 1e100:
+            return np.full(len(point), np.nan), multipliers
+        cost = -point
+        for columns, rows, program in self._pieces:
+            try:
+                nearest[columns], multipliers[rows] = program.solve(cost[columns])
+            except NoMinimum as error:
+                names = listing(self._row_names[row] for row in self.rows[rows])
+                raise SolveError(f"No point was found that meets {names} and the bounds ({error}).") from None
+        return nearest, multipliers
+
+
+def _pieces(game: CompiledGame, columns: Ints, rows: Ints) -> list[tuple[Ints, Ints]]:
+    """Positions of columns and rows that can be projected apart from the rest; the others form a box."""
+    if len(rows) == 0:
+        return []
+    pattern = game.constraints.pattern[rows][:, columns]
+    count, labels = connected_components(sp.block_array([[None, pattern], [pattern.T, None]]), directed=False)
+    curved, flat = [], [(ints([]), ints([]))]
+    for own_rows, own in zip(
+        groups(labels[: len(rows)], count), groups(labels[len(rows) :], count), strict=True
+    ):
+        if len(own_rows) == 0 or len(own) == 0:
+            continue
+        if np.any(game.constraints.degrees[rows[own_rows]] > 1):
+            curved.append((own, own_rows))
+        elif len(flat[-1][0]) + len(own) <= PIECE_COLUMNS:
+            flat[-1] = np.union1d(flat[-1][0], own), np.union1d(flat[-1][1], own_rows)
+        else:
+            flat.append((own, own_rows))
+    return curved + [piece for piece in flat if len(piece[0])]
