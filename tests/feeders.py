@@ -27,7 +27,7 @@ def power_flow(game):
     compiled, source = compile_game(game)
     point = np.array([variable.value for variable in source.variables])
     flat = [float(v.parent_component() is game.model.voltage) for v in source.variables[compiled.outputs]]
-    solved = OutputModel(compiled, np.array(flat)).solve(point)
+    solved = OutputModel(compiled, np.array(flat)).solve(point, {})
     values = dict(zip(map(id, source.variables), solved, strict=True))
     m = game.model
     return pd.Series(

@@ -3,7 +3,9 @@
 from nashgrid.distributed.agents import Agents
 from nashgrid.distributed.algorithm import Algorithm
 from nashgrid.distributed.driver import seek
+from nashgrid.distributed.feedback import Feedback
 from nashgrid.distributed.fit import diagnose
+from nashgrid.distributed.forward_backward import ForwardBackward
 from nashgrid.distributed.gradient_play import GradientPlay
 from nashgrid.distributed.gradient_tracking import GradientTracking
 from nashgrid.distributed.network import Network
@@ -13,6 +15,8 @@ from nashgrid.distributed.transport import Transport
 __all__ = [
     "Agents",
     "Algorithm",
+    "Feedback",
+    "ForwardBackward",
     "GradientPlay",
     "GradientTracking",
     "Network",

@@ -36,7 +36,7 @@ class Balls:
 
     def __init__(self, balls: Sequence[tuple[Ints, int, Floats, float, float]]) -> None:
         positions, rows, centres, radii, factors = zip(*balls, strict=True)
-        self._positions, self._rows, self._centre = (
+        self.positions, self._rows, self.centre = (
             np.concatenate(positions),
             ints(rows),
             np.concatenate(centres),
@@ -49,7 +49,7 @@ class Balls:
         self, point: Floats, lower: Floats, upper: Floats, nearest: Floats, multipliers: Floats
     ) -> None:
         """Correct `nearest`, the point clipped to the box, and fill in `multipliers`."""
-        at, ball, centre = self._positions, self._ball, self._centre
+        at, ball, centre = self.positions, self._ball, self.centre
         outside = np.bincount(ball, (nearest[at] - centre) ** 2) > self._squared_radii
         if not outside.any():
             return

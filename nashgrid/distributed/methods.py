@@ -7,6 +7,8 @@ from nashgrid.distributed.algorithm import Algorithm
 from nashgrid.errors import ModelError
 
 CLASSES = {
+    "feedback": "Feedback",
+    "forward-backward": "ForwardBackward",
     "gradient-tracking": "GradientTracking",
     "push-pull": "PushPull",
     "gradient-play": "GradientPlay",

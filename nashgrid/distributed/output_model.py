@@ -7,9 +7,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from nashgrid.errors import SolveError, listing
+from nashgrid.game import Game
 from nashgrid.game.arrays import Floats, Ints
 from nashgrid.game.compiled import CompiledGame
 from nashgrid.game.nonlinear import FastCall
+from nashgrid.game.roles import assign_roles
 
 # Sensitivities are differences of nearby solutions, so these must be exact nearly to rounding.
 _ACCURACY = 1e-12
@@ -38,34 +40,46 @@ class OutputModel:
             np.clip(start, game.lower[game.outputs], game.upper[game.outputs])
             for start in (np.nan_to_num(guess), np.ones(len(guess)))
         ]
-        self._last = self._guesses[0]
+        self._count = len(guess)
         self._factor: Any = None
+        self._factored_at: Floats | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_factor": None}
+    @classmethod
+    def of(cls, declaration: Game, game: CompiledGame) -> "OutputModel":
+        """With the outputs' values in the Pyomo model as the guess, which picks among several solutions."""
+        return cls(
+            game, np.array([output.value for output in assign_roles(declaration).outputs], dtype=float)
+        )
 
-    def solve(self, point: Floats) -> Floats:
-        """A copy of the point with the outputs that its other columns bring about."""
+    def solve(self, point: Floats, memory: dict[str, Any]) -> Floats:
+        """A copy of the point with the outputs that its other columns bring about.
+
+        `memory` is all that carries over from one solve to the next, so a run that restores it repeats exactly.
+        """
         point = point.copy()
-        point[self._outputs] = self._last
+        point[self._outputs] = last = memory.get("outputs", self._guesses[0])
         with np.errstate(all="ignore"):
-            if not self._chord(point):
-                self._newton_from_any_start(point)
-        self._last = point[self._outputs].copy()
+            if (
+                factored_at := memory.get("factored at")
+            ) is not None and factored_at is not self._factored_at:
+                self._refactor(factored_at)
+                self._factored_at = factored_at
+            if factored_at is None or not self._chord(point):
+                self._newton_from_any_start(point, last)
+                memory["factored at"] = self._factored_at
+        memory["outputs"] = point[self._outputs].copy()
         return point
 
     def sensitivity(self, solved: Floats, rows: Ints) -> Floats:
         """The derivatives of the outputs numbered `rows` along all decisions."""
         if not self._refactor(solved):
             raise SolveError("the output equations are singular at these set-points")
-        picks = np.zeros((len(self._last), len(rows)))
+        picks = np.zeros((self._count, len(rows)))
         picks[rows, np.arange(len(rows))] = 1.0
         adjoints = self._factor.solve(picks, trans="T")
         return -(self._matrix(self._along_decisions, solved, self._decision_count).T @ adjoints).T
 
     def _chord(self, point: Floats) -> bool:
-        if self._factor is None:
-            return False
         outputs = point[self._outputs]
         scale, previous = np.abs(outputs).max(), np.inf
         while True:
@@ -79,12 +93,11 @@ class OutputModel:
             outputs -= step
             previous = size
 
-    def _newton_from_any_start(self, point: Floats) -> None:
-        for start in (self._last, *self._guesses):
+    def _newton_from_any_start(self, point: Floats, last: Floats) -> None:
+        for start in (last, *self._guesses):
             point[self._outputs] = start
             if self._newton(point):
                 return
-        self._factor = None
         mismatch = np.nan_to_num(np.abs(self._residual(point)), nan=np.inf)
         worst = [self._equation_names[row] for row in np.argsort(-mismatch)[:3] if mismatch[row]]
         raise SolveError(
@@ -114,7 +127,8 @@ class OutputModel:
         return False
 
     def _refactor(self, point: Floats) -> bool:
-        matrix = self._matrix(self._along_outputs, point, len(self._last))
+        self._factored_at = point.copy()
+        matrix = self._matrix(self._along_outputs, point, self._count)
         try:
             self._factor = splu(matrix) if np.isfinite(matrix.data).all() else None
         except RuntimeError:
@@ -124,4 +138,4 @@ class OutputModel:
     def _matrix(self, jacobian: FastCall, point: Floats, width: int) -> sp.csc_array:
         rows, columns = jacobian.positions
         starts = np.searchsorted(columns, np.arange(width + 1))
-        return sp.csc_array((jacobian(point), rows, starts), shape=(len(self._last), width))
+        return sp.csc_array((jacobian(point), rows, starts), shape=(self._count, width))

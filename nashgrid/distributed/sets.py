@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from nashgrid.backends.problem import Polyhedron
 from nashgrid.backends.repeated import NoMinimum, RepeatedQP
 from nashgrid.distributed.curved_sets import Balls, CurvedSet, ball_of
-from nashgrid.errors import SolveError, listing
+from nashgrid.errors import ModelError, SolveError, listing
 from nashgrid.game.arrays import Flags, Floats, Ints, groups, ints
 from nashgrid.game.compiled import CompiledGame
 
@@ -52,7 +52,7 @@ class Sets:
 
     Boxes and discs have closed forms, polyhedra go to a warm-started solver, and other convex sets to a
     sequence of those. A `passive` column that equalities determine follows the others and has no say in what is
-    nearest. `lower` and `upper` may be changed for columns that are in no polyhedron or curved set.
+    nearest.
     """
 
     def __init__(
@@ -61,7 +61,7 @@ class Sets:
         self.columns = np.concatenate([ints([]), *(columns for columns, _ in sets)])
         self.rows = np.concatenate([ints([]), *(rows for _, rows in sets)])
         self.lower, self.upper = game.lower[self.columns], game.upper[self.columns]
-        self._row_names = game.row_names
+        self._row_names, self._column_names = game.row_names, game.column_names
         self._pieces: list[tuple[Ints, Ints, Any]] = []
         balls = []
         first_column = first_row = 0
@@ -79,6 +79,21 @@ class Sets:
                     self._pieces.append((at, row_at, CurvedSet(game, *piece)))
             first_column, first_row = first_column + len(columns), first_row + len(rows)
         self._balls = Balls(balls) if balls else None
+
+    def move_bounds(self, lower: Floats, upper: Floats) -> None:
+        """Replace the bounds of boxes, and of discs whose centres stay within them."""
+        faulty = ~(lower <= upper)
+        for at, _, _ in self._pieces:
+            faulty[at] |= (lower[at] != self.lower[at]) | (upper[at] != self.upper[at])
+        if self._balls:
+            at, centre = self._balls.positions, self._balls.centre
+            faulty[at] |= (centre < lower[at]) | (centre > upper[at])
+        if faulty.any():
+            raise ModelError(
+                f"the bounds of {listing(self._column_names[column] for column in self.columns[faulty])} may "
+                "move only if they do not cross, and if they form a box or hold the centre of a disc."
+            )
+        self.lower, self.upper = lower, upper
 
     def project(self, point: Floats) -> Floats:
         return self.project_with_multipliers(point)[0]

@@ -1,0 +1,138 @@
+"""What the agents of one process hold under `feedback`: their sets and blocks, probes and step rule."""
+
+from typing import Any
+
+import numpy as np
+
+from nashgrid.distributed.agents import Blocks
+from nashgrid.distributed.algorithm import Halt
+from nashgrid.distributed.disturbances import Disturbances
+from nashgrid.distributed.feedback_design import design_for
+from nashgrid.distributed.forward_backward import Iteration, slowness
+from nashgrid.distributed.output_gradients import Gradient, OutputGradients
+from nashgrid.distributed.plant import Plant, meters, set_point_columns
+from nashgrid.distributed.sensitivity import Perturbation, Recursive
+from nashgrid.distributed.sets import Sets
+from nashgrid.distributed.setup import Setup
+from nashgrid.distributed.transport import Link, Transport
+from nashgrid.errors import ModelError, listing
+from nashgrid.game.arrays import Floats
+from nashgrid.game.compiled import CompiledGame
+
+# Probes as shares of a set-point's span. A probe that a limit cuts off biases the estimate in proportion to its
+# size, so each is as small as the precision of the measurements allows.
+_MODEL_PROBE, _PLANT_PROBE, _NOISY_PROBE = 1e-5, 1e-4, 0.05
+_NOISY_DAMPING = 0.05
+# The first move is at most this share of a span, and a step may then grow by this factor a round.
+_FIRST_MOVE, _GROWTH = 0.01, 1.02
+
+
+class FeedbackAgents:
+    def __init__(self, method: Any, setup: Setup, transport: Transport) -> None:
+        game, held, design = setup.game, transport.held, design_for(setup)
+        self.sets = Sets(game, [setup.agent_sets[agent] for agent in held], setup.passive(False))
+        self.blocks = Blocks(setup.coupling, game.operator, held, game.prices.start)
+        self.is_inequality, self.first_output = setup.coupling.is_inequality, game.outputs.start
+        self._columns = columns = self.sets.columns
+        self.agent_of = np.searchsorted(held, game.operator[columns])
+        self.agent_of_row = np.searchsorted(held, game.row_agent[self.sets.rows])
+        self.start = self.sets.project(setup.start[columns])
+        self.iteration = Iteration(method, self, transport)
+        self.nominal = _by_name(game, {} if method.nominal_at is None else method.nominal_at)[columns]
+
+        self._disturbances = Disturbances(
+            setup, {} if method.disturbances is None else dict(method.disturbances.items())
+        )
+        self.plant = Plant(setup.declaration, self._disturbances, transport, method.plant, method.noise)
+        self.parameters, self._limits = np.zeros(0), None
+        if self._disturbances.names:
+            count, self._unmoved_limits = game.decisions.stop, self.blocks.limits
+            own = np.r_[columns, count + columns, 2 * count + np.arange(len(setup.coupling))]
+            self._limits = self._disturbances.limits(setup).take(own)
+
+        self.amplitudes = _amplitudes(method, game, design.spans)
+        self.estimator = self._prepare_probes(method, game, transport)
+        self.warm_up, lag = (self.estimator.warm_up, self.estimator.lag) if self.estimator else (0, 0.0)
+        # A run must not count as converged before each probe has had its say, or while disturbances are to come.
+        self.least_rounds = self._disturbances.last_round + (
+            2 * self.estimator.cycle if self.estimator else 0
+        )
+        self.gradients = OutputGradients(self._disturbances.game, transport, (1 + lag) * design.bending)
+        self._first_moves = _FIRST_MOVE * np.where(design.spans > 0, design.spans, np.inf)[columns]
+        self._least_stiffness, self._caution = design.curvature, design.asymmetry * slowness(setup)
+
+    def _prepare_probes(
+        self, method: Any, game: CompiledGame, transport: Transport
+    ) -> Recursive | Perturbation | None:
+        if method.sensitivity not in ("recursive", "perturbation"):
+            return None
+        count, set_points = game.decisions.stop, set_point_columns(game)
+        self._numbers = np.searchsorted(set_points, self._columns).clip(max=len(set_points) - 1)
+        self._per_amplitude = np.divide(1, self.amplitudes, np.zeros(count), where=self.amplitudes > 0)
+        measurers, measurer = np.unique(meters(game)[1]), meters(game)[1]
+        slots, receivers = np.tile(np.arange(count), len(measurers)), np.repeat(measurers, count)
+        self._probes = Link(transport, "probes", game.operator, slots, receivers)
+        self._copy_of_row = np.searchsorted(
+            measurers[transport.is_held[measurers]], measurer[transport.is_held[measurer]]
+        )
+        if method.sensitivity == "perturbation":
+            return Perturbation(len(set_points), method.frequencies)
+        return Recursive(len(set_points), method.damping or (_NOISY_DAMPING if method.noise else 1.0))
+
+    def disturb(self, step: int, decisions: Floats) -> Floats:
+        """Move the bounds and the shared limits to those of this round; return the decisions within them."""
+        if self._limits is None or np.array_equal(parameters := self._disturbances.at(step), self.parameters):
+            return decisions
+        self.parameters, count = parameters, len(decisions)
+        limits = self._limits.value(parameters)
+        try:
+            self.sets.move_bounds(limits[:count], limits[count : 2 * count])
+        except ModelError as error:
+            raise Halt(f"The disturbances of round {step} cannot be followed: {error}") from error
+        self.blocks.limits = self._unmoved_limits + self.blocks.shares * limits[2 * count :]
+        return self.sets.project(decisions)
+
+    def probe(self, step: int, decisions: Floats, sensitivity: Floats) -> Floats:
+        """Apply two probes within the sets, tell the measuring agents how they differed, and let them learn."""
+        assert self.estimator
+        offset = self.amplitudes[self._columns] * self.estimator.probe(step, self._numbers)
+        trials = np.array([self.sets.project(decisions + offset), self.sets.project(decisions - offset)])
+        above, below = self.plant.measure(step, trials, are_probes=True)
+        applied = self._probes.exchange((trials[0] - trials[1]) / 2).reshape(-1, len(self.amplitudes))
+        probes = applied[self._copy_of_row] * self._per_amplitude
+        scaled = self.estimator.update(sensitivity * self.amplitudes, step, probes, (above - below) / 2)
+        return scaled * self._per_amplitude
+
+    def stiffness(self, gradient: Gradient, before: Floats) -> Floats:
+        """One over each agent's step: it rises at once with the curvature that the agent sees, and falls slowly."""
+        curvatures = self._caution * np.maximum(gradient.curvatures, self._least_stiffness)
+        if not before.all():
+            curvatures = np.maximum(curvatures, np.abs(gradient.values) / self._first_moves)
+        stiffness = np.maximum(before / _GROWTH, self._least_stiffness)
+        np.fmax.at(stiffness, self.agent_of, curvatures)
+        return stiffness
+
+
+def _amplitudes(method: Any, game: CompiledGame, spans: Floats) -> Floats:
+    set_points, amplitudes = set_point_columns(game), np.zeros(len(spans))
+    if method.amplitude is None:
+        is_computed = method.plant is None or not callable(method.plant)
+        share = _NOISY_PROBE if method.noise else _MODEL_PROBE if is_computed else _PLANT_PROBE
+        amplitudes[set_points] = share * np.where(spans > 0, spans, spans.max() or 1.0)[set_points]
+    elif np.shape(method.amplitude) in ((), set_points.shape):
+        amplitudes[set_points] = method.amplitude
+    else:
+        raise ModelError(
+            f"amplitude must be one number, or one for each of the {len(set_points)} set-points."
+        )
+    return amplitudes
+
+
+def _by_name(game: CompiledGame, values: Any) -> Floats:
+    column_of = {game.column_names[column]: column for column in set_point_columns(game)}
+    point = np.full(game.decisions.stop, np.nan)
+    for name, value in values.items():
+        if name not in column_of:
+            raise ModelError(f"nominal_at names '{name}', but the set-points are {listing(column_of)}.")
+        point[column_of[name]] = value
+    return point
