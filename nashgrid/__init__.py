@@ -3,6 +3,9 @@
 from importlib import import_module
 from typing import Any
 
+# Loaded at once, so that a rank that fails early under mpiexec does not leave the others waiting.
+from nashgrid import ranks as ranks
+
 __version__ = "0.1.0"
 
 # Names load on first use, so that `import nashgrid` pulls in no solver or plotting library.

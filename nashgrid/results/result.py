@@ -11,6 +11,7 @@ import pandas as pd
 import pyomo.environ as pyo
 from pyomo.core.base.component import ComponentBase
 
+from nashgrid import ranks
 from nashgrid.errors import DataError, ModelError, listing
 from nashgrid.game.arrays import Floats
 from nashgrid.game.compiled import SHARED, CompiledGame
@@ -113,8 +114,12 @@ class Result(Report):
                 variable.set_value(value, skip_validation=True)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one file, with the certificate, that `read_result` opens without the model."""
-        write_archive(path, "result", FORMAT_VERSION, self._content())
+        """Write one file, with the certificate, that `read_result` opens without the model.
+
+        Under MPI, only rank 0 writes.
+        """
+        if ranks.rank() == 0:
+            write_archive(path, "result", FORMAT_VERSION, self._content())
 
     @cached_property
     def certificate(self) -> Certificate:
@@ -199,7 +204,8 @@ class Result(Report):
         return {
             "kind": type(self).__name__,
             "record": self._record.content(),
-            "multipliers": self._row_multipliers,
+            "multipliers": self.multipliers,
+            "row_multipliers": self._row_multipliers,
             "certificate": vars(self.certificate),
             "is_unique": self._is_unique,
             "fields": {name: getattr(self, name) for name in self._stored},
@@ -228,13 +234,13 @@ def read_result(path: str | os.PathLike[str]) -> Any:
 def _restored(content: dict[str, Any]) -> Result:
     kind = {kind.__name__: kind for kind in (Result, *Result.__subclasses__())}[content["kind"]]
     result, record = kind.__new__(kind), Record.of(content["record"])
-    multipliers = np.asarray(content["multipliers"], dtype=float)
+    multipliers = np.asarray(content["row_multipliers"], dtype=float)
     if len(multipliers) < len(record.row_names):
         raise ValueError("multipliers are missing")
     vars(result).update(
         dict.fromkeys(("game", "compiled", "source", "point")),
         **{name: content["fields"][name] for name in kind._stored},
-        multipliers=multipliers,
+        multipliers=content["multipliers"],
         certificate=Certificate(**content["certificate"]),
         _answers=record,
         _row_multipliers=multipliers,
