@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from nashgrid.game.arrays import Flags, Floats
-from nashgrid.reference.linear import Systems
-from nashgrid.reference.problem import Clock, Problem
+from nashgrid.game.arrays import Flags, Floats, Ints, Sparse, row_of_entries
+from nashgrid.reference.linear import Solver, Systems
+from nashgrid.reference.problem import NEGLIGIBLE, Clock, Problem
 
 # An error of this size is rounding, which no further step removes.
 EXACT = 1e-13
@@ -42,19 +42,34 @@ def polish(
     return best, least
 
 
-def _solve_free(problem: Problem, x: Floats, free: np.ndarray, clock: Clock) -> Floats:
+def _solve_free(problem: Problem, x: Floats, free: Ints, clock: Clock) -> Floats:
     """Zero the functions of the free unknowns. A nonlinear problem stops at the first step out of bounds."""
-    x, solve, previous = x.copy(), None, np.inf
-    for _ in range(8 if problem.is_linear else 40):
+    x, solve, previous, stalls = x.copy(), None, np.inf, 0
+    for _ in range(8 if problem.is_linear else 80):
         clock.left()
         value, jacobian = problem.value(x), problem.jacobian(x)
-        error = np.max(np.abs(value[free]) / problem.sizes(x, value, jacobian)[free], initial=0.0)
-        if not error > 1e-15 or (error > 0.9 * previous and (problem.is_linear or error < 1e-10)):
-            break
         if solve is None or not problem.is_linear:
-            solve = Systems(jacobian[free][:, free]).factor(np.zeros(len(free)))
-        x[free] -= solve(value[free])
-        previous = error
+            solve = _factored(jacobian[free][:, free], problem.is_linear)
+        step = solve(value[free])
+        length = np.max(np.abs(step) / (np.abs(x[free]) + NEGLIGIBLE), initial=0.0)
+        stalls += not length < 0.9 * previous
+        if not np.isfinite(length) or stalls > (0 if problem.is_linear or length < 1e-8 else 5):
+            break
+        x[free] -= step
+        previous = length
+        if length < (1e-9 if problem.is_linear else 1e-11):
+            break
         if not problem.is_linear and not np.array_equal(x, problem.clip(x)):
             break
     return x
+
+
+def _factored(matrix: Sparse, is_linear: bool) -> Solver:
+    factors = np.ones(matrix.shape[0])
+    if not is_linear:
+        # Rows fade near a flat minimum, and would drown in the factors' regularization.
+        sizes = np.bincount(row_of_entries(matrix), np.abs(matrix.data), len(factors))
+        factors /= np.where(sizes > 0, np.minimum(sizes, 1.0), 1.0)
+        matrix.data *= factors[row_of_entries(matrix)]
+    solve = Systems(matrix).factor(np.zeros(len(factors)))
+    return lambda right: solve(factors * right)

@@ -1,6 +1,7 @@
 """The equilibrium conditions of a game, as one mixed complementarity problem."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -33,6 +34,10 @@ class Conditions:
     @property
     def multipliers(self) -> slice:
         return slice(self.game.width, self.game.width + len(self.rows))
+
+    @cached_property
+    def partials(self) -> tuple[Ints, Ints, Functions]:
+        return self.functions.partials()
 
     def name(self, unknown: int) -> str:
         """The user's name for a variable, or for the constraint of a multiplier."""

@@ -13,6 +13,7 @@ from nashgrid.game.functions import Functions
 from nashgrid.reference.problem import Clock, Problem
 from nashgrid.reference.scaling import balance
 from nashgrid.reference.start import undefined_columns
+from nashgrid.results import Certificate
 
 _MOST_NAMES = 12
 
@@ -97,9 +98,11 @@ class Feasibility:
                 row -= len(family)
         text = listing(dict.fromkeys(names), _MOST_NAMES)
         columns = np.setdiff1d(columns, game.splits)
-        if len(columns):
-            text += f" together with the bounds of {listing((game.column_names[k] for k in columns.tolist()), _MOST_NAMES)}"
-        return text
+        return f"{text} together with the bounds of {_names(game, columns)}" if len(columns) else text
+
+
+def _names(game: CompiledGame, columns: Ints) -> str:
+    return listing((game.column_names[column] for column in columns.tolist()), _MOST_NAMES)
 
 
 def _balanced(region: Polyhedron) -> Polyhedron:
@@ -131,9 +134,24 @@ def undefined(game: CompiledGame, point: Floats) -> str | None:
     if len(columns) == 0:
         return None
     return (
-        f"A cost or constraint that uses {listing(game.column_names[k] for k in columns.tolist())} is undefined at every "
-        "point that was tried. Check its logarithms, roots and ratios, or set those variables to values where it is defined."
+        f"A cost or constraint that uses {_names(game, columns)} is undefined at every point that was tried. "
+        "Check its logarithms, roots and ratios, or set those variables to values where it is defined."
     )
+
+
+def verdict_on(best: Certificate, tol: float, is_stationary: bool) -> str:
+    """The likely cause, judged by the certificate of the best point, where nothing better is known."""
+    if best.ok:
+        return f"No point met tol={tol:g}. The best one has a residual of {best.residual:.1e}."
+    if runaways := [player for player, regret in best.regret.items() if regret == np.inf]:
+        cause = f"No equilibrium was found, and the problem of player {listing(runaways)} appears to be unbounded."
+    elif is_stationary:
+        cause = (
+            "The points that meet the first-order conditions are not equilibria, and the game may have none."
+        )
+    else:
+        cause = "No equilibrium was found. The game may have none, or need starting values closer to one."
+    return " ".join([cause, "At the best point:", *best.reasons])
 
 
 def unbounded(problem: Problem, clock: Clock) -> str | None:
@@ -155,8 +173,8 @@ def unbounded(problem: Problem, clock: Clock) -> str | None:
     if len(columns := columns[columns < game.decisions.stop]) == 0:
         return None
     players = [game.players[player] for player in np.unique(game.owner[columns]).tolist()]
-    variables = [game.column_names[k] for k in np.setdiff1d(columns, game.splits).tolist()]
+    variables = _names(game, np.setdiff1d(columns, game.splits))
     return (
         f"The game is unbounded, and has no equilibrium: player {listing(players)} can always gain by moving "
-        f"{listing(variables)} further. Check for a missing bound or constraint, or a wrong sign."
+        f"{variables} further. Check for a missing bound or constraint, or a wrong sign."
     )

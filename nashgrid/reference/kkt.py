@@ -77,7 +77,10 @@ def _compiled_with(game: Game, parameters: Any) -> tuple[CompiledGame, Source, l
     try:
         return *compile_game(game, kept), kept
     except ModelError as error:
-        message = f"Params and fixed Vars enter the KKT model by their present values; name those that must vary in parameters=. {error}"
+        message = (
+            "Params and fixed Vars enter the KKT model by their present values; "
+            f"name those that must vary in parameters=. {error}"
+        )
         warnings.warn(message, NashgridWarning, stacklevel=3)
         return compiled, source, []
 

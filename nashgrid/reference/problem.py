@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
-from nashgrid.game.arrays import Floats, Ints, Sparse, row_of_entries
+from nashgrid.game.arrays import Floats, Ints, Sparse, row_of_entries, sparse
 from nashgrid.reference.conditions import Conditions
 from nashgrid.reference.scaling import balance
 
@@ -64,6 +65,7 @@ class Problem:
         self.units, self.row_scale, self.scale = units, units.rows, units.unknowns
         self.lower, self.upper = self.scaled(lower), self.scaled(upper)
         self._least_sizes = self.row_scale * fixed_terms + NEGLIGIBLE
+        self._last: tuple[Floats, Sparse] = np.array([np.nan]), None
 
     def __len__(self) -> int:
         return len(self.free)
@@ -96,11 +98,15 @@ class Problem:
     def jacobian(self, x: Floats) -> Sparse:
         if self.is_linear:
             return self._constant_jacobian
-        matrix = self.functions.jacobian(self.unscaled(x))
-        if not np.isfinite(matrix.data).all():
-            # A power below 2 has no second derivative at zero, but has one just inside its bound.
-            matrix = self.functions.jacobian(self.unscaled(self.inside(x, 1e-12)))
-        return self._rescaled(matrix)
+        if not np.array_equal(x, self._last[0]):
+            terms = self._jacobian_terms(x)
+            if not np.isfinite(terms).all():
+                # A power below 2 has no second derivative at zero, but has one just inside its bound.
+                terms = np.where(np.isfinite(terms), terms, self._jacobian_terms(self.inside(x, 1e-12)))
+            _, factors, places, pattern = self._assembly
+            data = np.bincount(places, factors * np.where(np.isfinite(terms), terms, 0.0), pattern.nnz)
+            self._last = x.copy(), sp.csr_array((data, pattern.indices, pattern.indptr), pattern.shape)
+        return self._last[1]
 
     def inside(self, x: Floats, margin: float | Floats) -> Floats:
         """The nearest point that keeps the margin from each bound, or a third of the way between them."""
@@ -129,14 +135,26 @@ class Problem:
         part.eliminate_zeros()
         return part
 
-    def _rescaled(self, matrix: Sparse) -> Sparse:
-        part = self._free_part(matrix)
-        part.data *= self.row_scale[row_of_entries(part)] * self.scale[part.indices]
-        return part
+    def _jacobian_terms(self, x: Floats) -> Floats:
+        return self.conditions.partials[2].value(self.unscaled(x))[self._assembly[0]]
+
+    @cached_property
+    def _assembly(self) -> tuple[Ints, Floats, Ints, Sparse]:
+        """The Jacobian's terms among the free unknowns, their scales, and their places in its pattern."""
+        number = np.full(len(self._fixed), -1)
+        number[self.free] = np.arange(len(self))
+        rows, columns = (number[part] for part in self.conditions.partials[:2])
+        terms = np.flatnonzero((rows >= 0) & (columns >= 0))
+        rows, columns = rows[terms], columns[terms]
+        places = np.unique(rows * len(self) + columns, return_inverse=True)[1]
+        pattern = sparse(1.0, rows, columns, (len(self), len(self)))
+        return terms, self.row_scale[rows] * self.scale[columns], places, pattern
 
     @cached_property
     def _constant_jacobian(self) -> Sparse:
-        return self._rescaled(self.functions.linear)
+        matrix = self._free_part(self.functions.linear)
+        matrix.data *= self.row_scale[row_of_entries(matrix)] * self.scale[matrix.indices]
+        return matrix
 
     @cached_property
     def _constant_magnitudes(self) -> Sparse:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -213,15 +214,9 @@ def _ends(
     for shift in (-step, step):
         moved = unknowns + shift * tangent
         with _holding([member], [member.value + shift]):
-            ends.append(
-                _OnTangent(
-                    result.game,
-                    conditions.game,
-                    result.source,
-                    moved[: conditions.game.width],
-                    conditions.row_multipliers(moved),
-                )
-            )
+            source = replace(result.source, fixed=[(fixed, fixed.value) for fixed, _ in result.source.fixed])
+            point, multipliers = moved[: conditions.game.width], conditions.row_multipliers(moved)
+            ends.append(_OnTangent(result.game, conditions.game, source, point, multipliers))
     return ends[0], ends[1], 2 * step
 
 

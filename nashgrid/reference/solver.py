@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 from itertools import islice
 from numbers import Real
 from weakref import WeakKeyDictionary
@@ -11,9 +12,10 @@ import numpy as np
 
 from nashgrid.errors import ModelError, SolveError, listing
 from nashgrid.game import Game
+from nashgrid.game.arrays import Floats
 from nashgrid.game.compiler import compile_game
 from nashgrid.reference.conditions import conditions_of
-from nashgrid.reference.failure import Feasibility, unbounded, undefined
+from nashgrid.reference.failure import Feasibility, unbounded, undefined, verdict_on
 from nashgrid.reference.problem import Clock, OutOfTime
 from nashgrid.reference.search import METHODS, Candidate, Memory, Search
 from nashgrid.reference.sensitivity import differentiate
@@ -23,6 +25,7 @@ from nashgrid.results.certificate import DEFAULT_TOL
 
 # A candidate with a larger error is not worth a certificate.
 _PROMISING = 1e-6
+_TRIES_DESPITE_SUSPICION = 4
 _memories: WeakKeyDictionary[Game, Memory] = WeakKeyDictionary()
 
 
@@ -70,13 +73,14 @@ class _Attempt:
         given, memory = given_values(self.compiled, self.source), _memories.get(game) if remembers else None
         self.search = Search(conditions_of(self.compiled), given, self.clock, memory)
         self.best: Candidate | None = None
-        self.judged: list[tuple[np.ndarray, Equilibrium]] = []
-        self.has_looked_for_proof = False
+        self.judged: list[Equilibrium] = []
 
     def automatic(self) -> Iterator[Candidate]:
         yield from self.search.first_tries()
-        self._raise_if_proved_hopeless()
-        yield from self.search.later_tries()
+        if self._proof is None:
+            yield from islice(
+                self.search.later_tries(), _TRIES_DESPITE_SUSPICION if self._suspicion else None
+            )
 
     def certified(self, candidates: Iterable[Candidate]) -> Iterator[Equilibrium]:
         """Yield the distinct candidates that pass; raise SolveError if none does, or if time runs out."""
@@ -92,27 +96,19 @@ class _Attempt:
                     yield result
                 self.clock.left()
             if not has_found:
-                self._raise_if_proved_hopeless()
-                raise self._failure(self._likely_cause())
+                raise self._failure()
         except OutOfTime:
             message = f"The time limit of {self.time_limit:g} s ran out before the search was finished."
-            raise self._failure(message) from None
+            raise SolveError(message, self._closest()) from None
 
     def _accepted(self, candidate: Candidate) -> Equilibrium | None:
         if not candidate.error <= max(self.tol, _PROMISING):
             return None
         point = candidate.unknowns[self.compiled.variable_columns]
-        for earlier, result in self.judged:
-            is_settled = result.certificate.ok and result.certificate.residual <= self.tol
-            if np.allclose(
-                point,
-                earlier,
-                1e-7 if is_settled else 1e-14,
-                1e-12 * np.abs(point).max(initial=0) * is_settled,
-            ):
-                return None
+        if any(_is_repeat(point, result, self.tol) for result in self.judged):
+            return None
         result = self._result(candidate)
-        self.judged.append((point, result))
+        self.judged.append(result)
         certificate = result.certificate
         if certificate.gainers and np.isfinite(list(certificate.regret.values())).all():
             self.search.better_responses = result._judgement.responses
@@ -135,50 +131,35 @@ class _Attempt:
             solver=solver,
         )
 
-    def _raise_if_proved_hopeless(self) -> None:
-        if self.has_looked_for_proof:
-            return
-        self.has_looked_for_proof = True
-        cause = Feasibility(self.compiled).linear_conflict(self.clock) or unbounded(
-            self.search.problem, self.clock
-        )
-        if cause:
-            raise SolveError(cause, self._closest())
+    @cached_property
+    def _proof(self) -> str | None:
+        """Why there can be no equilibrium, where a linear program shows it."""
+        conflict = Feasibility(self.compiled).linear_conflict(self.clock)
+        return conflict or unbounded(self.search.problem, self.clock)
 
-    def _likely_cause(self) -> str:
-        start = self.search.start[: self.compiled.width]
-        if cause := undefined(self.compiled, start) or Feasibility(self.compiled).nonlinear_conflict(
-            start, self.clock
-        ):
-            return cause
-        if any(result.certificate.ok for _, result in self.judged):
-            return f"No point met tol={self.tol:g}, which may be finer than rounding allows."
-        if self.judged:
-            return "The points that meet the first-order conditions are not equilibria, and the game may have none."
-        return "No equilibrium was found. The game may have none, or need starting values closer to one."
+    @cached_property
+    def _suspicion(self) -> str | None:
+        start, game = self.search.start[: self.compiled.width], self.compiled
+        return undefined(game, start) or Feasibility(game).nonlinear_conflict(start, self.clock)
 
     def _closest(self) -> Equilibrium:
         if self.judged:
             return min(
-                (result for _, result in self.judged),
-                key=lambda result: (not result.certificate.ok, result.certificate.residual),
+                self.judged, key=lambda result: (not result.certificate.ok, result.certificate.residual)
             )
-        search = self.search
-        has_point = self.best is not None and self.best.error < np.inf
-        return self._result(
-            self.best
-            if self.best and has_point
-            else Candidate("its start", search.start, np.inf, search.problem)
-        )
+        if self.best is None or self.best.error == np.inf:
+            return self._result(Candidate("its start", self.search.start, np.inf, self.search.problem))
+        return self._result(self.best)
 
-    def _failure(self, cause: str) -> SolveError:
+    def _failure(self) -> SolveError:
         closest = self._closest()
-        if time.monotonic() < self.clock.deadline:
-            cause = " ".join(
-                [
-                    cause,
-                    *(["At the best point found:"] if closest.certificate.reasons else []),
-                    *closest.certificate.reasons,
-                ]
-            )
+        cause = self._proof or self._suspicion or verdict_on(closest.certificate, self.tol, bool(self.judged))
         return SolveError(cause, closest)
+
+
+def _is_repeat(point: Floats, earlier: Equilibrium, tol: float) -> bool:
+    """A sharper version of a refused point deserves a new trial, but not one of an accepted point."""
+    other = earlier.point[earlier.compiled.variable_columns]
+    if earlier.certificate.ok and earlier.certificate.residual <= tol:
+        return np.allclose(point, other, 1e-7, 1e-12 * np.abs(point).max(initial=0))
+    return np.allclose(point, other, 1e-14, 0)
