@@ -1,0 +1,103 @@
+"""The small tables that both the terminal and the report show, as titles and rows of text."""
+
+import math
+from collections.abc import Sequence
+
+import pandas as pd
+
+from nashgrid.results import Certificate, Diagnosis, Result
+from nashgrid.studies.findings import Findings
+from nashgrid.studies.text import amount, counted, small
+
+Grid = tuple[list[str], list[list[str]]]
+
+
+def size_of(result: Result) -> str:
+    roster = result._answers.roster
+    parts = [counted(len(roster.players), "player")]
+    parts += [counted(len(roster.agents), "agent")] * (len(roster.agents) != len(roster.players))
+    return ", ".join([*parts, counted(len(result._answers.variable_values), "variable")])
+
+
+def method_table(findings: Findings) -> Grid:
+    rows = [
+        [
+            trial.name,
+            "yes" if trial.comparison.ok else "no",
+            small(trial.comparison.error),
+            f"{trial.run.rounds:,}",
+            f"{trial.run.floats_sent:,}",
+            f"{trial.run.seconds:,.2f}",
+        ]
+        for trial in findings._trials
+    ]
+    return ["method", "verified", "error", "rounds", "numbers sent", "seconds"], rows
+
+
+def player_table(findings: Findings, most: int) -> Grid:
+    """Each player's cost at the reference, and its regret where each run ended."""
+    runs = findings.runs
+    titles = [f"regret, {name}" for name in runs] if len(runs) > 1 else ["regret"]
+    regrets = [result.certificate.regret for result in list(runs.values()) or [findings.reference]]
+    rows = [
+        [str(player), amount(cost), *(small(regret.get(player)) for regret in regrets)]
+        for player, cost in findings.reference.costs.items()
+    ]
+    return ["player", "cost", *titles], cut(rows, most)
+
+
+def regret_table(certificate: Certificate, most: int) -> Grid:
+    gainers = set(certificate.gainers)
+    order = [*certificate.gainers, *(player for player in certificate.regret if player not in gainers)]
+    rows = [
+        [str(player), small(certificate.regret[player]), "can gain" * (player in gainers)] for player in order
+    ]
+    return ["player", "regret", ""], cut(rows, most)
+
+
+def broken_table(certificate: Certificate, most: int) -> Grid:
+    return ["broken", "by"], cut([[name, amount(gap)] for name, gap in certificate.broken.items()], most)
+
+
+def certificate_rows(certificate: Certificate) -> list[list[str]]:
+    rows = [["residual", small(certificate.residual)], ["violation", small(certificate.violation)]]
+    return rows + [["note", note] for note in certificate.notes]
+
+
+def diagnosis_rows(diagnosis: Diagnosis) -> list[list[str]]:
+    return [[name, text] for name, text in diagnosis._shown() if name not in diagnosis.methods]
+
+
+def sweep_table(cells: pd.DataFrame, keys: list[str], record: Sequence[str], most: int) -> Grid:
+    recorded = [name for name in cells if any(name == each or name.startswith(f"{each}[") for each in record)]
+    formats = dict.fromkeys([*keys, "method", "seed", "status"], str) | {
+        "rounds": "{:,}".format,
+        "error": small,
+    }
+    formats |= dict.fromkeys(["total_cost", *recorded[:4]], amount)
+    rows = [
+        ["" if _is_missing(cell[name]) else show(cell[name]) for name, show in formats.items()]
+        for cell in cells.astype(object).to_dict("records")
+    ]
+    return list(formats), cut(rows, most)
+
+
+def sweep_causes(cells: pd.DataFrame, keys: list[str], most: int = 5) -> list[str]:
+    """Why the first few cells that are not verified are not."""
+    causes = [
+        f"\n{', '.join(f'{key}={cell[key]}' for key in [*keys, 'method', 'seed'])}: {cell['message']}"
+        for cell in cells[~cells["verified"]].to_dict("records")
+    ]
+    return causes[:most] + [f"\nAnd {len(causes) - most:,} more: see the column 'message'."] * (
+        len(causes) > most
+    )
+
+
+def cut(rows: list[list[str]], most: int) -> list[list[str]]:
+    if len(rows) <= most:
+        return rows
+    return [*rows[:most], [f"and {len(rows) - most:,} more", *[""] * (len(rows[0]) - 1)]]
+
+
+def _is_missing(value: object) -> bool:
+    return value is None or value is pd.NA or (isinstance(value, float) and math.isnan(value))

@@ -1,0 +1,56 @@
+"""Users' text and our numbers, as they are shown."""
+
+import json
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+# Control characters but the line feed, the marks that reverse the direction of text, and halves of characters.
+_UNPRINTABLE = re.compile("[\0-\t\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def printable(text: object) -> str:
+    """The text, with each character that could steer a terminal spelt out."""
+    return _UNPRINTABLE.sub(lambda found: found[0].encode("unicode_escape").decode(), str(text))
+
+
+def one_line(text: object, longest: int = 200) -> str:
+    line = printable(text).replace("\n", " ")
+    if len(line) <= longest:
+        return line
+    # Names often differ only at their end.
+    return f"{line[: longest * 2 // 3]}…{line[-(longest // 3) :]}"
+
+
+def amount(value: float) -> str:
+    """Six digits, and no exponent at everyday sizes."""
+    return f"{value:,.0f}" if 1e5 <= abs(value) < 1e12 else f"{value + 0.0:,.6g}"
+
+
+def small(value: float | None) -> str:
+    """Two digits of an error or a gap."""
+    if value is None or math.isnan(value):
+        return "unknown"
+    return "0" if value == 0 else f"{value:.1e}"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def strict_json(content: Any) -> str:
+    """JSON that every parser takes: a number that is not finite becomes null."""
+    return json.dumps(_jsonable(content), indent=2, allow_nan=False)
+
+
+def _jsonable(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): _jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_jsonable(item) for item in value]
+    if hasattr(value, "tolist"):
+        return _jsonable(value.tolist())
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else str(value)
