@@ -1,5 +1,6 @@
 """Networks, transports, one driver, and one file for each algorithm."""
 
+from nashgrid.distributed.adagnes import Adagnes
 from nashgrid.distributed.agents import Agents
 from nashgrid.distributed.algorithm import Algorithm
 from nashgrid.distributed.driver import seek
@@ -10,9 +11,12 @@ from nashgrid.distributed.gradient_play import GradientPlay
 from nashgrid.distributed.gradient_tracking import GradientTracking
 from nashgrid.distributed.network import Network
 from nashgrid.distributed.push_pull import PushPull
+from nashgrid.distributed.sydney import Sydney
+from nashgrid.distributed.tracking_admm import TrackingADMM
 from nashgrid.distributed.transport import Transport
 
 __all__ = [
+    "Adagnes",
     "Agents",
     "Algorithm",
     "Feedback",
@@ -21,6 +25,8 @@ __all__ = [
     "GradientTracking",
     "Network",
     "PushPull",
+    "Sydney",
+    "TrackingADMM",
     "Transport",
     "diagnose",
     "seek",

@@ -84,11 +84,11 @@ class Reads:
         self.link = Link(transport, name, owners, slots, receivers)
         self.rows = np.flatnonzero(transport.is_held[readers])
         # Both the link and the copies order their values by reader, then by column.
-        _, _, self._functions = functions.take(self.rows).per_copy(readers[self.rows])
+        _, self.columns, self.functions = functions.take(self.rows).per_copy(readers[self.rows])
 
     def evaluate(self) -> Floats:
         """The held agents' `rows`, at the values that have reached them."""
-        return self._functions.value(self.link.receive())
+        return self.functions.value(self.link.receive())
 
 
 class Gradients:

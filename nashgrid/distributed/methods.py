@@ -8,6 +8,9 @@ from nashgrid.errors import ModelError
 
 CLASSES = {
     "feedback": "Feedback",
+    "tracking-admm": "TrackingADMM",
+    "sydney": "Sydney",
+    "adagnes": "Adagnes",
     "forward-backward": "ForwardBackward",
     "gradient-tracking": "GradientTracking",
     "push-pull": "PushPull",

@@ -52,17 +52,22 @@ class Sets:
 
     Boxes and discs have closed forms, polyhedra go to a warm-started solver, and other convex sets to a
     sequence of those. A `passive` column that equalities determine follows the others and has no say in what is
-    nearest.
+    nearest. `metric` weighs the squared distance along each decision, and must be 1 in a disc or a curved set.
     """
 
     def __init__(
-        self, game: CompiledGame, sets: Sequence[tuple[Ints, Ints]], passive: Flags | None = None
+        self,
+        game: CompiledGame,
+        sets: Sequence[tuple[Ints, Ints]],
+        passive: Flags | None = None,
+        metric: Floats | None = None,
     ) -> None:
         self.columns = np.concatenate([ints([]), *(columns for columns, _ in sets)])
         self.rows = np.concatenate([ints([]), *(rows for _, rows in sets)])
         self.lower, self.upper = game.lower[self.columns], game.upper[self.columns]
         self._row_names, self._column_names = game.row_names, game.column_names
         self._pieces: list[tuple[Ints, Ints, Any]] = []
+        self._metric = np.ones(len(self.columns)) if metric is None else metric[self.columns]
         balls = []
         first_column = first_row = 0
         for columns, rows in sets:
@@ -71,7 +76,7 @@ class Sets:
                 piece = columns[own_columns], rows[own_rows]
                 if np.all(game.constraints.degrees[piece[1]] == 1):
                     follows = None if passive is None else passive[piece[0]]
-                    program = RepeatedQP(sp.eye_array(len(at)), region_of(game, *piece), follows)
+                    program = RepeatedQP(sp.diags_array(self._metric[at]), region_of(game, *piece), follows)
                     self._pieces.append((at, row_at, program))
                 elif ball := ball_of(game, *piece):
                     balls.append((at, row_at[0], *ball))
@@ -105,7 +110,7 @@ class Sets:
             self._balls.project(point, self.lower, self.upper, nearest, multipliers)
         if self._pieces and not np.abs(point).max() < 1e100:
             return np.full(len(point), np.nan), multipliers
-        cost = -point
+        cost = -self._metric * point
         for columns, rows, program in self._pieces:
             try:
                 nearest[columns], multipliers[rows] = program.solve(cost[columns])
