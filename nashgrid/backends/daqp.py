@@ -17,6 +17,9 @@ class DenseQP:
         self._hessian, self._region, self._tol = sp.csr_array(hessian), region, tol
         self._model: Any = None
 
+    def reweigh(self, hessian: Any) -> None:
+        self._hessian, self._model = sp.csr_array(hessian), None
+
     def solve(self, cost: Vector) -> tuple[Vector, Vector] | None:
         """The minimizer and the multipliers of the bounds, then the rows; None if DAQP fails."""
         # A warm start can cycle on a degenerate vertex where a cold one does not.

@@ -1,5 +1,6 @@
 """A convex quadratic program that is solved again and again, each time with a slightly different linear term."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -53,19 +54,44 @@ class RepeatedQP:
             self._dense = _WithoutStates(self._hessian, region, self._tol, states, defining)
         elif self._entries <= DENSE_ENTRIES:
             self._dense = DenseQP(self._hessian, region, self._tol)
-        self._face: _Face | None = None
+        self._faces: list[_Face] = []
         self._sides, self._repeats = np.zeros(0), 0
+
+    def reweigh(self, hessian: Any) -> None:
+        """Go on with another Hessian, which is much cheaper than starting anew."""
+        self._hessian = sp.csr_array(hessian, dtype=float, copy=True)
+        self._hessian.data *= self._counts[self._hessian.indices]
+        self._faces, self._sides = [], np.zeros(0)
+        if self._dense:
+            self._dense.reweigh(self._hessian)
 
     def solve(self, cost: Vector) -> tuple[Vector, Vector]:
         """The minimizer, and the rows' multipliers, which are positive at an upper limit."""
-        cost = cost * self._counts
-        if self._face and (on_face := self._face.solve(cost)):
-            return on_face
-        found = self._dense.solve(cost) if self._dense else None
-        point, multipliers = found or self._solve_sparse(cost)
         if self._entries > FACE_ENTRIES:
-            self._note_face(np.where(self._lower == self._upper, 1.0, np.sign(multipliers)))
+            points, multipliers = self.solve_many(cost[None])
+            return points[0], multipliers[0]
+        point, multipliers = self._solve_afresh(cost * self._counts)
         return point, multipliers[self._size :]
+
+    def solve_many(self, costs: Vector) -> tuple[Vector, Vector]:
+        """`solve` for each row of `costs`. Rows whose minimizers lie on one face are solved in one go."""
+        costs, left = costs * self._counts, np.arange(len(costs))
+        points, multipliers = np.empty(costs.shape), np.empty((len(costs), self._matrix.shape[0]))
+        faces, self._faces = self._faces, []
+        for face in faces:
+            if len(left):
+                points[left], multipliers[left], holds = face.solve(costs[left])
+                left = left[~holds]
+                self._faces += [face] * bool(holds.any())
+        for row in left:
+            points[row], found = self._solve_afresh(costs[row])
+            multipliers[row] = found[self._size :]
+            if self._entries > FACE_ENTRIES:
+                self._note_face(np.where(self._lower == self._upper, 1.0, np.sign(found)))
+        return points, multipliers
+
+    def _solve_afresh(self, cost: Vector) -> tuple[Vector, Vector]:
+        return (self._dense and self._dense.solve(cost)) or self._solve_sparse(cost)
 
     def _solve_sparse(self, cost: Vector) -> tuple[Vector, Vector]:
         found = solve_qp(self._hessian, cost, self._region, tol=1e-10)
@@ -78,13 +104,11 @@ class RepeatedQP:
 
     def _note_face(self, sides: Vector) -> None:
         self._repeats = self._repeats + 1 if np.array_equal(sides, self._sides) else 0
-        self._sides, self._face = sides, None
+        self._sides = sides
         if self._repeats == (SETTLED_SOLVES if self._dense else 0):
-            try:
-                self._face = _Face(self, sides)
-            except RuntimeError:
-                # The active rows are dependent, which the other solvers can handle.
-                self._face = None
+            # Dependent active rows cannot be factorized, but the other solvers can handle them.
+            with suppress(RuntimeError):
+                self._faces.append(_Face(self, sides))
 
 
 class _Face:
@@ -125,15 +149,18 @@ class _Face:
         tested = np.flatnonzero(np.isfinite(floor) | np.isfinite(ceiling))
         self._outcome, self._floor, self._ceiling = outcome[tested], floor[tested], ceiling[tested]
 
-    def solve(self, cost: Vector) -> tuple[Vector, Vector] | None:
-        right_side, free = self._right_side.copy(), len(self._free)
-        right_side[:free] -= cost[self._free]
-        solution = self._factor.solve(right_side)
-        point, multipliers = self._corner.copy(), np.zeros(self._row_count)
-        point[self._free], multipliers[self._rows] = solution[:free], solution[free:]
-        outcome = self._outcome @ np.concatenate([point, multipliers, cost])
-        holds = (outcome >= self._floor).all() and (outcome <= self._ceiling).all()
-        return (point, multipliers) if holds else None
+    def solve(self, costs: Vector) -> tuple[Vector, Vector, Any]:
+        """For each row of costs: the point and multipliers on this face, and whether they are optimal."""
+        free, size = len(self._free), len(self._corner)
+        right_sides = np.repeat(self._right_side[None], len(costs), axis=0)
+        right_sides[:, :free] -= costs[:, self._free]
+        solutions = self._factor.solve(right_sides.T)
+        stacked = np.zeros((2 * size + self._row_count, len(costs)))
+        stacked[:size], stacked[-size:] = self._corner[:, None], costs.T
+        stacked[self._free], stacked[size + self._rows] = solutions[:free], solutions[free:]
+        outcome = (self._outcome @ stacked).T
+        holds = ((outcome >= self._floor) & (outcome <= self._ceiling)).all(axis=1)
+        return stacked[:size].T, stacked[size:-size].T, holds
 
 
 class _WithoutStates:
@@ -161,6 +188,9 @@ class _WithoutStates:
         # Stationarity along the states gives the multipliers of the rows that define them.
         self._recovery = sp.csr_array(-inverse.T @ on_states.T)
         self._order = np.argsort(np.r_[self._kept, size + others, states, size + defining])
+
+    def reweigh(self, hessian: Any) -> None:
+        self._program.reweigh(hessian[self._kept][:, self._kept])
 
     def solve(self, cost: Vector) -> tuple[Vector, Vector] | None:
         found = self._program.solve(cost[self._kept])

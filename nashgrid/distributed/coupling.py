@@ -50,7 +50,10 @@ def find_coupling(game: CompiledGame, rows: Ints | None = None) -> Coupling:
 
     origin = game.complete(np.zeros(game.width))
     functions, clearing = game.expanded(game.constraints.take(rows)), game.clearing
-    price_action = sp.csr_array(game.expanded(game.pseudo_gradient).linear[:, game.prices].T)
+    # Writing the sums out takes the square of the players, so it is done only in a game with markets.
+    price_action = sp.csr_array((0, game.decisions.stop))
+    if len(clearing):
+        price_action = sp.csr_array(game.expanded(game.pseudo_gradient).linear[:, game.prices].T)
     # A price per MWh acts on powers in proportion to the slot's length: scale the row to match its action.
     demand = -clearing.linear[:, game.decisions]
     match = np.abs(demand.multiply(price_action).sum(axis=1)) / demand.power(2).sum(axis=1).clip(1e-300)

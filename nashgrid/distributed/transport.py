@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from nashgrid.distributed.conditions import Condition, draws
 from nashgrid.distributed.network import Topology
@@ -44,6 +45,19 @@ class Transport:
     def largest(self, values: Floats) -> Floats:
         """The maximum of all agents' rows, counted like `total`."""
         return self._reduce(np.max, values)
+
+    def totals(self, labels: Ints, values: Floats, count: int, links: Ints) -> Floats:
+        """For each row, the sum of all agents' rows with its label. Each label has a spanning tree of its own.
+
+        A label's rows come in the order of their agents. `links` has the count of rows on each link up a tree.
+        """
+        self.messages += 2 * len(links)
+        self.floats_sent += 2 * int(links.sum()) * values.shape[1]
+        parts, sums = self.world.gather((labels, values)), None
+        if parts:
+            every, rows = (np.concatenate(part) for part in zip(*parts, strict=True))
+            sums = np.column_stack([np.bincount(every, column, count) for column in rows.T])
+        return self.world.broadcast(sums)[labels]
 
     def begin(self, step: int) -> None:
         """For the driver: the next step starts."""
@@ -157,7 +171,8 @@ class Mixer:
 
     The weight of a link that is down goes back to the diagonal: of the sender if the weighting keeps column
     sums only, else of the receiver. With `hold`, the weights are those of the union of all rounds' graphs, and
-    a link that is down repeats its last value.
+    a link that is down repeats its last value. `nodes` gives an agent any number of rows: it names the agent of
+    each, in rising order, and the graphs among the rows.
     """
 
     def __init__(
@@ -168,13 +183,19 @@ class Mixer:
         inner: bool = False,
         sizes: Ints | None = None,
         hold: bool = False,
+        nodes: tuple[Ints, list[Sparse]] | None = None,
     ) -> None:
-        self._transport, topology, held = transport, transport.topology, transport.held
-        graphs, union = topology.phases(inner), topology.union(inner)
+        self._transport, topology = transport, transport.topology
+        self._agents, graphs = nodes or (np.arange(topology.size), topology.phases(inner))
+        self._held = held = np.flatnonzero(transport.is_held[self._agents])
+        union, merge = sp.csr_array(sum(graphs) > 0, dtype=float), selection(self._agents, topology.size)
+        union.sort_indices()
         receivers, senders = row_of_entries(union), ints(union.indices)
+        between = [sp.csr_array(merge.T @ graph @ merge) for graph in graphs]
         self._link = link = Link(
-            transport, name, np.arange(topology.size), senders, receivers, sizes, None, graphs
+            transport, name, self._agents, senders, self._agents[receivers], sizes, None, between
         )
+        receivers, senders = receivers[link.wires], senders[link.wires]
         self._weights = [weighting(graph) for graph in ([union] if hold else graphs)]
         self._on_slots = [weights[held][:, link._route.slots] for weights in self._weights]
         self._keeps_columns = not all(np.ptp(weights.sum(axis=1)) < 1e-12 for weights in self._weights)
@@ -182,10 +203,9 @@ class Mixer:
         self._by_wire = self._drops or link._is_delayed or (hold and link._can_fail)
         self._own_weights = [weights.diagonal()[held] for weights in self._weights]
         self._wire_weights = [
-            weights[link.receivers, link.senders] if len(link.wires) else np.zeros(0)
-            for weights in self._weights
+            weights[receivers, senders] if len(link.wires) else np.zeros(0) for weights in self._weights
         ]
-        self._to_receiver = selection(np.searchsorted(held, link.receivers), len(held)).T.tocsr()
+        self._to_receiver = selection(np.searchsorted(held, receivers), len(held)).T.tocsr()
 
     def __call__(self, values: Floats) -> Floats:
         link, phase = self._link, self._transport.step % len(self._weights)
@@ -200,7 +220,6 @@ class Mixer:
 
     def _returned(self, weights: Sparse) -> Floats:
         receivers, senders = row_of_entries(weights), ints(weights.indices)
-        lost = sparse(
-            weights.data * self._transport.lost(senders, receivers), receivers, senders, weights.shape
-        )
-        return lost.sum(axis=0 if self._keeps_columns else 1)[self._transport.held]
+        is_lost = self._transport.lost(self._agents[senders], self._agents[receivers])
+        lost = sparse(weights.data * is_lost, receivers, senders, weights.shape)
+        return lost.sum(axis=0 if self._keeps_columns else 1)[self._held]
