@@ -52,8 +52,9 @@ def microgrid_game(count: int, sell_back: bool, slots: int = 24, seed: int = 0) 
         return models.microgrid_game(microgrids, models.Market(price_slope=0.05 / count), 24 / slots)
     # Identical microgrids are monotone while 1 / sum(1 / a) >= (H + 1) rho^2 zeta / (8 (1 - rho)).
     # More curvature only helps, so the flattest microgrid decides. A base price makes up for the low slope.
-    flattest = min(
-        1 / sum(1 / unit.quadratic_cost for unit in [*grid.generators.values(), *grid.batteries.values()])
+    flattest = 1 / max(
+        sum(1 / unit.quadratic_cost for unit in grid.generators.values())
+        + sum(1 / unit.quadratic_cost for unit in grid.batteries.values())
         for grid in microgrids.values()
     )
     slope = 0.8 * flattest * 8 * (1 - SELL_BACK) / ((count + 1) * SELL_BACK**2)

@@ -51,8 +51,8 @@ class Header:
 
 def as_name(cell: Any) -> str:
     """Undo what a spreadsheet does to a name: make it a number, or mark it as no formula by an apostrophe."""
-    text = str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
-    return re.sub(r"^'(?=[=+@-])", "", " ".join(text.split()))
+    text = " ".join(str(cell).split())
+    return text[:-2] if re.fullmatch(r"\d+\.0", text) else re.sub(r"^'(?=[=+@-])", "", text)
 
 
 def names_for(column: Column, tables: Tables) -> list[str]:

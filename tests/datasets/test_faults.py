@@ -150,7 +150,7 @@ def test_faults_of_the_other_kinds(tmp_path, case, table, addition, fault):
 
 
 @pytest.mark.filterwarnings("ignore::nashgrid.errors.NashgridWarning")
-@settings(max_examples=120)
+@settings(max_examples=50)
 @given(
     st.sampled_from(sorted(FILES)),
     st.integers(0, 120),

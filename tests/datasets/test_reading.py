@@ -63,6 +63,12 @@ def test_a_file_saved_another_way_gives_the_same_table(tmp_path, spelling):
     assert generators(write_files(tmp_path, generators=SPELLINGS[spelling])) == EXPECTED
 
 
+def test_a_name_that_became_a_number_still_matches(tmp_path):
+    changed = {name[:-4]: text.replace("Nord", "7") for name, text in FILES.items() if name.endswith(".csv")}
+    changed["generators"] = GENERATORS.replace("Nord", "7.0")
+    assert generators(write_files(tmp_path, **changed))[1][1] == "7"
+
+
 def test_a_code_page_is_guessed_aloud_or_stated(tmp_path):
     with pytest.warns(NashgridWarning, match=r"generators.csv .* Windows-1252. If 'Café'"):
         assert generators(write_files(tmp_path, generators=GERMAN.encode("cp1252"))) == EXPECTED

@@ -76,3 +76,18 @@ def test_a_directed_ring_connects_all_agents_and_each_cluster():
     assert graph.number_of_edges() == 50 + 6
     for agents in [study.game.agents, *study.game.clusters.values()]:
         assert nx.is_strongly_connected(graph.subgraph(agents))
+
+
+def test_generators_come_from_a_matpower_case(tmp_path):
+    pytest.importorskip("matpowercaseframes")
+    (tmp_path / "grid.m").write_text(
+        "function mpc = grid\nmpc.version = '2';\nmpc.baseMVA = 100;\n"
+        "mpc.bus = [\n1 3 0 0 0 0 1 1 0 20 1 1.1 0.9;\n2 1 0 0 0 0 1 1 0 20 1 1.1 0.9;\n];\n"
+        "mpc.gen = [\n1 0 0 9 -9 1 100 1 80 5;\n];\n"
+        "mpc.branch = [\n1 2 0.1 0.1 0 0 0 0 0 0 1 -360 360;\n];\n"
+        "mpc.gencost = [\n2 0 0 3 0.02 2 7;\n];\n"
+    )
+    write_files(tmp_path, generators=None, study=SETTINGS + '[matpower]\nfile = "grid.m"')
+    assert "'area1' is not in microgrids.csv" in faults_of(tmp_path)
+    generators = load_study(tmp_path, {"matpower.microgrid": "Nord"}).tables["generators"]
+    assert generators.to_numpy().tolist() == [["gen1", "Nord", 5, 80, 0.02, 2, 7]]

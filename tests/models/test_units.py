@@ -48,6 +48,7 @@ def test_a_battery_shifts_energy_and_leaks_by_the_hour(hours):
 def test_a_battery_s_limits_and_end_condition(figures, power):
     block, result = trade_at_fixed_prices(Battery(capacity=10, max_power=6, initial_charge=5, **figures))
     assert result.value(block.power).to_list() == pytest.approx(power, abs=1e-8)
+    assert result.value(block.carried_over) == pytest.approx(5 - sum(power), abs=1e-8)
 
 
 def test_a_market_pays_its_share_of_the_price_for_sales():
