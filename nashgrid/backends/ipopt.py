@@ -1,6 +1,6 @@
 """Ipopt, for nonlinear programs: through cyipopt where it is installed, else the copy in CasADi's wheel."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, Literal
@@ -54,41 +54,62 @@ def solve_nlp(
     route: Route | None = None,
 ) -> Solution:
     """A local minimum near `start`. `options` are Ipopt's own."""
+    return prepare(program, tol, time_limit, options, route)(start)
+
+
+def prepare(
+    program: Program,
+    tol: float = 1e-9,
+    time_limit: float | None = None,
+    options: Mapping[str, Any] | None = None,
+    route: Route | None = None,
+) -> Callable[[Vector], Solution]:
+    """A function from a start to a solution. Deriving the program often takes longer than solving it."""
     # By default Ipopt widens each bound, and then leaves the domain of a root or a logarithm.
     settings = {"print_level": 0, "sb": "yes", "tol": tol, "bound_relax_factor": 0.0, "option_file_name": ""}
     if time_limit is not None and np.isfinite(time_limit):
         settings["max_cpu_time"] = max(float(time_limit), 1e-6)
-    solve = _through_cyipopt if (route or default_route()) == "cyipopt" else _through_casadi
-    return solve(program, np.asarray(start, dtype=float), {**settings, **(options or {})})
+    through = _through_cyipopt if (route or default_route()) == "cyipopt" else _through_casadi
+    return through(program, {**settings, **(options or {})})
 
 
-def _through_casadi(program: Program, start: Vector, settings: dict[str, Any]) -> Solution:
+def _through_casadi(program: Program, settings: dict[str, Any]) -> Callable[[Vector], Solution]:
     import casadi as ca
 
-    quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "inputs_check": False}
+    quiet = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}
     problem = {"x": program.symbols, "f": ca.densify(program.objective), "g": ca.densify(program.rows)}
-    solver = ca.nlpsol("program", "ipopt", problem, {**quiet, "ipopt": settings})
-    found = solver(
-        x0=start, lbx=program.lower, ubx=program.upper, lbg=program.row_lower, ubg=program.row_upper
-    )
-    name = solver.stats()["return_status"]
-    point, rows, bounds = (found[key].full().ravel() for key in ("x", "lam_g", "lam_x"))
-    return Solution(
-        dict(_OUTCOMES.values()).get(name, "failed"), point, float(found["f"]), rows, bounds, name
+    solver = ca.nlpsol(
+        "program", "ipopt", problem, {**quiet, "calc_lam_p": False, "no_nlp_grad": True, "ipopt": settings}
     )
 
+    def solve(start: Vector) -> Solution:
+        found = solver(
+            x0=start, lbx=program.lower, ubx=program.upper, lbg=program.row_lower, ubg=program.row_upper
+        )
+        name = solver.stats()["return_status"]
+        point, rows, bounds = (found[key].full().ravel() for key in ("x", "lam_g", "lam_x"))
+        status = dict(_OUTCOMES.values()).get(name, "failed")
+        return Solution(status, point, float(found["f"]), rows, bounds, name)
 
-def _through_cyipopt(program: Program, start: Vector, settings: dict[str, Any]) -> Solution:
+    return solve
+
+
+def _through_cyipopt(program: Program, settings: dict[str, Any]) -> Callable[[Vector], Solution]:
     import cyipopt
 
     limits = program.lower, program.upper, program.row_lower, program.row_upper
-    problem = cyipopt.Problem(len(start), len(program.row_lower), _Callbacks(program), *limits)
+    problem = cyipopt.Problem(len(program.lower), len(program.row_lower), _Callbacks(program), *limits)
     for name, value in settings.items():
         problem.add_option(name, value)
-    point, found = problem.solve(start)
-    name, status = _OUTCOMES.get(found["status"], (found["status_msg"].decode(), "failed"))
-    bounds = found["mult_x_U"] - found["mult_x_L"]
-    return Solution(status, point, float(found["obj_val"]), found["mult_g"], bounds, name)
+
+    def solve(start: Vector) -> Solution:
+        point, found = problem.solve(np.asarray(start, dtype=float))
+        failure: tuple[str, Status] = (found["status_msg"].decode(), "failed")
+        name, status = _OUTCOMES.get(found["status"], failure)
+        bounds = found["mult_x_U"] - found["mult_x_L"]
+        return Solution(status, point, float(found["obj_val"]), found["mult_g"], bounds, name)
+
+    return solve
 
 
 class _Callbacks:

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from nashgrid.game.arrays import Flags, Floats, Ints, Sparse
-from nashgrid.results.scales import largest_in_rows, spread
+from nashgrid.results.scales import largest_by, spread
 
 # An eigenvalue within this of zero, in a matrix scaled to entries of one, counts as zero.
 FLAT = 1e-9
@@ -68,7 +68,7 @@ def balancing(matrix: Sparse) -> Floats:
     diagonal, units = np.abs(entries.diagonal()), np.ones(matrix.shape[0])
     units[diagonal > 0] = diagonal[diagonal > 0] ** -0.5
     for _ in range(4):
-        largest = units * largest_in_rows(entries @ sp.diags_array(units))
+        largest = units * largest_by(entries.row, np.abs(entries.data) * units[entries.col], len(units))
         units /= np.sqrt(np.where(largest > 0, largest, 1.0))
     if (largest > 0).any():
         units[largest == 0] = np.median(units[largest > 0])

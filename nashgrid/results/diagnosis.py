@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nashgrid.errors import listing
-from nashgrid.game.arrays import Floats, Sparse, sparse
+from nashgrid.game.arrays import Flags, Floats, Sparse, sparse
 from nashgrid.game.compiled import SHARED, CompiledGame
 from nashgrid.game.compiler import compile_game
 from nashgrid.game.declaration import Game
@@ -57,7 +57,8 @@ class Diagnosis(Report):
         kind = (
             "strongly monotone" if self.strongly_monotone else "monotone" if self.monotone else "not monotone"
         )
-        sentences = ["Monotonicity is unknown." if self.monotone is None else f"The game is {kind}."]
+        verb = "seems" if self.monotone and self.basis["monotone"] != "exact" else "is"
+        sentences = ["Monotonicity is unknown." if self.monotone is None else f"The game {verb} {kind}."]
         if bent := [player for player, is_convex in self.convex.items() if is_convex is False]:
             sentences.append(f"The problem of {listing(bent)} is not convex.")
         uniqueness = (
@@ -146,8 +147,9 @@ class _Examination:
         self.basis |= dict.fromkeys(("monotone", "modulus", "lipschitz", "potential"), basis)
         modulus = min((spectrum.modulus for spectrum in spectra), default=None)
         monotone, strongly = (None, None) if modulus is None else (modulus >= 0, modulus > 0)
-        if bound and bound.is_exact and (bound.modulus > 0 or (bound.modulus == 0 and not strongly)):
-            monotone, strongly, self.basis["monotone"] = True, bound.modulus > 0, "exact"
+        is_proved_weak = bound and examined.space.basis is not None and bound.modulus == 0
+        if examined.is_proved_strong or (is_proved_weak and not strongly):
+            monotone, strongly, self.basis["monotone"] = True, examined.is_proved_strong, "exact"
         if basis == "estimated":
             self.notes.append(
                 "The game is too large for exact eigenvalues: the modulus is an estimate from above."
@@ -159,7 +161,7 @@ class _Examination:
             self.notes.append(
                 "Each player's gradient is multiplied by its weight, with the least weight as one."
             )
-        if examined.price_factors is None:
+        if not examined.prices_are_multipliers:
             self.notes.append(
                 "The market prices count as variables, since they do not act as plain multipliers."
             )
@@ -202,7 +204,8 @@ class _Examination:
         holders = game.holder[~has_private_rest(game, game.constraints, game.holder)]
         is_steady[slice(None) if SHARED in holders else mover_of[holders]] = False
         is_exact = is_steady & (found.is_convex | found.is_not_convex) & game.output_equations.is_affine
-        answers = np.where(is_exact, found.is_convex, None)
+        answers = found.is_convex.astype(object)
+        answers[~is_exact] = None
         self.basis["convex"] = "exact" if is_exact.all() else "sampled" if self.samples else "skipped"
         if not is_exact.all() and self.samples:
             trials = [
@@ -213,7 +216,7 @@ class _Examination:
             answers[~is_exact & np.any([trial.is_not_convex for trial in trials], axis=0)] = False
         return dict(zip(game.players, answers[mover_of].tolist(), strict=True))
 
-    def _has_convex_sets(self, moves: Moves) -> np.ndarray:
+    def _has_convex_sets(self, moves: Moves) -> Flags:
         game = self.game
         is_convex = convex_rows(moves.rows, moves.row_lower, moves.row_upper, moves.lower, moves.upper)
         # The output equations come last, and their curvature is in the sampled Hessians.

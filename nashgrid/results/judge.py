@@ -15,7 +15,7 @@ from nashgrid.results.linearization import Linearization, settled, with_output_b
 from nashgrid.results.moves import movers_of, moves_from
 from nashgrid.results.responses import Search
 from nashgrid.results.saddles import find_saddles
-from nashgrid.results.scales import ROUNDING, Scales, finite, largest_by, spread
+from nashgrid.results.scales import ROUNDING, Scales, finite, largest_by, spread, total_by
 from nashgrid.results.snapshot import Snapshot
 from nashgrid.results.stationarity import Stationarity
 
@@ -54,7 +54,7 @@ def judge(
 
 def _linearized(game: CompiledGame, point: Floats) -> Linearization:
     here = Linearization(game, settled(game, point))
-    if np.isfinite(here.gradient).all() and np.isfinite(here.slopes.data).all():
+    if not np.isnan(here.gradient).any() and np.isfinite(here.slopes.data).all():
         return here
     # On the edge of its domain a formula such as x * sqrt(x) has a slope that only its limit reveals.
     hair = np.minimum(np.maximum(1e-15 * np.abs(point), 1e-60), (game.upper - game.lower) / 2)
@@ -88,7 +88,7 @@ class _Trial:
         self.responses = search.run(found_by, stay_near=not game.output_equations.is_affine)
 
     def _by_mover(self, by_decision: Floats) -> Floats:
-        return np.bincount(self.mover_of[self.game.owner], finite(by_decision), len(self.moves))
+        return total_by(self.mover_of[self.game.owner], finite(by_decision), len(self.moves))
 
     def _worth(self) -> Floats:
         """The size of the part of each mover's cost that its decisions affect."""
@@ -101,12 +101,15 @@ class _Trial:
         A price taker with linear costs and no capacity is unbounded at any price but the exact one.
         """
         game, sizes, multipliers = self.game, self.scales.sizes, self.residual.multipliers
-        jacobian = sp.coo_array(self.scales.here.jacobian(multipliers))
+        jacobian = sp.coo_array(self.scales.here.jacobian(multipliers), copy=True)
         mover = np.r_[self.mover_of[game.owner], np.full(game.width - len(game.owner), -1)]
         jacobian.data = jacobian.data * (
             (mover[jacobian.row] != mover[jacobian.col]) & (not game.cooperative)
         )
-        slopes = np.minimum(spread(jacobian, sizes), self.residual.forces)
+        prices = self.scales.here.price_slopes(multipliers)
+        slopes = np.minimum(
+            spread(jacobian, sizes), self.residual.forces + spread(prices, sizes[game.prices])
+        )
         doubt = (self.tol * slopes + ROUNDING * self.scales.terms(multipliers)) * sizes[game.decisions]
         return np.r_[doubt, np.zeros(len(self.moves.lower) - len(doubt))]
 
@@ -208,6 +211,8 @@ class _Trial:
         if residual > found.worst:
             market = int(np.argmax(self.feasibility.market_errors))
             place = f"'{game.clearing_names[market]}', whose price does not match its surplus"
+        elif residual == found.prices.max(initial=0.0):
+            place = f"'{game.column_names[game.prices][int(np.argmax(found.prices))]}'"
         elif found.rows.max(initial=0.0) > found.columns.max(initial=0.0):
             place = f"'{game.row_names[int(np.argmax(found.rows))]}', which would need a shadow price but is slack"
         else:

@@ -23,6 +23,7 @@ class Linearization:
 
     def __init__(self, game: CompiledGame, point: Floats) -> None:
         self.game, self.point = game, point
+        self._jacobians: dict[int, Sparse] = {}
         count = game.decisions.stop
         costs, rows = game.cost_slopes.matrix(point), game.constraint_slopes.matrix(point)
         self.gradient: Floats = costs[:, :count].sum(axis=0)
@@ -61,27 +62,43 @@ class Linearization:
 
     def jacobian(self, multipliers: Floats) -> Sparse:
         """The derivative of the Lagrangians' gradients along the point's columns; outputs follow the others."""
+        game = self.game
+        felt = multipliers * ((game.constraints.degrees > 1) | game.constraints.uses(game.outputs))
+        if (key := hash((felt + 0.0).tobytes())) not in self._jacobians:
+            self._jacobians[key] = (
+                self._through_outputs(felt) if len(game.output_equations) else self._direct(felt)
+            )
+        return self._jacobians[key]
+
+    def price_slopes(self, multipliers: Floats) -> Sparse:
+        slopes = self.jacobian(multipliers)[:, self.game.prices]
+        slopes.data = np.nan_to_num(slopes.data, posinf=0.0, neginf=0.0)
+        return slopes
+
+    def _direct(self, multipliers: Floats) -> Sparse:
         game, point = self.game, self.point
-        if len(game.output_equations):
-            order = np.argsort(np.concatenate(game.player_columns))
-            blocks = [self._player_jacobian(player, multipliers) for player in range(len(game.players))]
-            return sp.vstack(blocks, format="csr")[order] @ self.fold
         jacobian = game.pseudo_gradient.jacobian(point)
-        if not game.constraints.is_affine:
+        if multipliers.any():
             jacobian = jacobian + game.constraint_slopes.total_jacobian(point, multipliers)[game.decisions]
         return sp.csr_array(jacobian)
 
-    def _player_jacobian(self, player: int, multipliers: Floats) -> Sparse:
-        game, point, rows = self.game, self.point, np.arange(len(multipliers))
-        felt = (game.holder == SHARED) | (game.holder == player)
-        own = felt * multipliers / game.weight(rows, np.full(len(rows), player))
-        pull = self._output_costs[[player]].toarray().ravel() + self._output_rows.T @ own
-        hessian = (
-            game.costs.hessian(point, (game.player_of_agent == player) * 1.0)
-            + game.constraints.hessian(point, own)
-            + game.output_equations.hessian(point, -_solve(self._equations.T, pull))
-        )
-        return self.motion[:, game.player_columns[player]].T @ hessian
+    def _through_outputs(self, multipliers: Floats) -> Sparse:
+        """Each player's Lagrangian holds the output equations, with multipliers of its own."""
+        game, point, rows = self.game, self.point, np.flatnonzero(multipliers)
+        own = np.zeros((len(game.players), len(multipliers)))
+        for player in range(len(own)):
+            is_felt = (game.holder[rows] == SHARED) | (game.holder[rows] == player)
+            own[player, rows] = is_felt * multipliers[rows] / game.weight(rows, np.full(len(rows), player))
+        adjoints = -_solve(self._equations.T, self._output_costs.T.toarray() + self._output_rows.T @ own.T)
+        motion, blocks = sp.csr_array(self.motion.T), []
+        for player, columns in enumerate(game.player_columns):
+            hessian = game.costs.hessian(point, (game.player_of_agent == player) * 1.0)
+            if not game.output_equations.is_affine:
+                hessian = hessian + game.output_equations.hessian(point, adjoints[:, player])
+            if len(rows):
+                hessian = hessian + game.constraints.hessian(point, own[player])
+            blocks.append(motion[columns] @ hessian)
+        return sp.vstack(blocks, format="csr")[np.argsort(np.concatenate(game.player_columns))] @ self.fold
 
 
 def with_output_bounds_as_rows(game: CompiledGame) -> tuple[CompiledGame, Ints]:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from nashgrid.game.arrays import Flags, Floats, Sparse, row_of_entries, selection
+from nashgrid.game.arrays import Flags, Floats, Ints, Sparse, row_of_entries, selection
 from nashgrid.game.compiled import SHARED, CompiledGame
 from nashgrid.game.functions import Functions
 from nashgrid.results.convexity import convex_rows
@@ -22,9 +22,9 @@ class Monotonicity:
     def __init__(self, game: CompiledGame, point: Floats) -> None:
         self.game, self.point = game, point
         self.weights, self.has_even_weights = self._player_weights()
-        self.price_factors = self._price_factors()
+        self.prices_are_multipliers = self._prices_are_multipliers()
         # A price that acts as its market's multiplier drops out. Any other is one more variable.
-        stop = game.decisions.stop if self.price_factors is not None else game.prices.stop
+        stop = game.decisions.stop if self.prices_are_multipliers else game.prices.stop
         is_free = (game.lower < game.upper)[:stop]
         is_free[game.splits] = False
         self.columns = np.flatnonzero(is_free)
@@ -41,8 +41,8 @@ class Monotonicity:
         return spectrum_of(*self._factors(here), self.space)
 
     @cached_property
-    def lower_bound(self) -> Spectrum | None:
-        """The spectrum of a constant Jacobian that the game's own is at least as monotone as, if one is known."""
+    def _bounding_factors(self) -> tuple[Sparse, Sparse] | None:
+        """A constant Jacobian that the game's own is at least as monotone as, if one is known."""
         game = self.game
         if not self.is_constant:
             others = (game.clearing, game.output_equations, game.given_definitions)
@@ -50,11 +50,17 @@ class Monotonicity:
                 return None
             game = replace(game, costs=replace(game.costs, nonlinear=None))
         factors = self._factors(Linearization(game, np.zeros(game.width)))
-        if not np.isfinite(factors[1].data).all():
-            return None
-        spectrum = spectrum_of(*factors, self.space)
-        is_proved = spectrum.is_exact or (spectrum.modulus > 0 and is_proved_definite(*factors, self.space))
-        return replace(spectrum, is_exact=is_proved)
+        return factors if all(np.isfinite(factor.data).all() for factor in factors) else None
+
+    @cached_property
+    def lower_bound(self) -> Spectrum | None:
+        return self._bounding_factors and spectrum_of(*self._bounding_factors, self.space)
+
+    @cached_property
+    def is_proved_strong(self) -> bool:
+        if self._bounding_factors and self.space.basis is None:
+            return is_proved_definite(*self._bounding_factors, self.space)
+        return self.lower_bound is not None and self.lower_bound.modulus > 0
 
     @cached_property
     def obstacle(self) -> str | None:
@@ -72,8 +78,7 @@ class Monotonicity:
 
     @property
     def proves_uniqueness(self) -> bool:
-        bound = None if self.obstacle else self.lower_bound
-        return bound is not None and bound.is_exact and bound.modulus > 0
+        return self.obstacle is None and self.is_proved_strong
 
     def _factors(self, here: Linearization) -> tuple[Sparse, Sparse]:
         game, point = here.game, here.point
@@ -95,26 +100,25 @@ class Monotonicity:
         is_even = np.allclose(table, table[0], rtol=1e-12, atol=0)
         return table[0] if is_even else ones, is_even
 
-    def _price_factors(self) -> Floats | None:
-        """For each price, the positive multiple of it that is its clearing row's multiplier; None if one has none."""
+    def _prices_are_multipliers(self) -> bool:
+        """Whether each price, times a positive number, acts as the multiplier of its clearing row."""
         game = self.game
         if len(game.clearing) == 0:
-            return np.zeros(0)
+            return True
         gradient = game.pseudo_gradient
         is_priced = gradient.nonlinear and np.isin(gradient.nonlinear.columns, np.r_[game.prices]).any()
         is_indirect = any(
             part.uses(game.prices).any() for part in (game.given_definitions, game.output_equations)
         )
         if is_priced or is_indirect or not game.clearing.is_affine or game.clearing.uses(game.outputs).any():
-            return None
+            return False
         supply, demand = game.clearing.linear[:, game.decisions], game.clearing.linear[:, game.prices]
         response = sp.diags_array(self.weights[game.owner]) @ gradient.jacobian(self.point)[:, game.prices]
         factors = -supply.multiply(response.T).sum(axis=1) / supply.multiply(supply).sum(axis=1)
         mismatch = abs(response.T + sp.diags_array(factors) @ supply).sum()
         # Demand may fall with its own price.
         is_falling = demand.diagonal().sum() >= abs(demand).sum() * (1 - 1e-12)
-        is_multiplier = (factors > 0).all() and is_falling and mismatch <= 1e-12 * abs(response).sum()
-        return factors if is_multiplier else None
+        return bool((factors > 0).all() and is_falling and mismatch <= 1e-12 * abs(response).sum())
 
     def _equalities(self) -> Sparse:
         """The linear equalities that hold at every equilibrium, and whose multipliers all players agree on."""
@@ -122,7 +126,7 @@ class Monotonicity:
         is_fixed = _on_decisions(game, game.constraints) & ~game.involves_rivals
         is_fixed &= game.row_lower == game.row_upper
         is_open = np.isinf(game.lower[game.prices]) & np.isinf(game.upper[game.prices])
-        is_cleared = _on_decisions(game, game.clearing) & is_open & (self.price_factors is not None)
+        is_cleared = _on_decisions(game, game.clearing) & is_open & self.prices_are_multipliers
         return sp.vstack([game.constraints.linear[is_fixed], game.clearing.linear[is_cleared]], format="csr")
 
     def _has_convex_private_rests(self) -> bool:
@@ -139,7 +143,7 @@ class Monotonicity:
         return bool(is_convex_rest(game.costs, signs, lower, upper).all())
 
 
-def has_private_rest(game: CompiledGame, functions: Functions, holder: np.ndarray) -> Flags:
+def has_private_rest(game: CompiledGame, functions: Functions, holder: Ints) -> Flags:
     """For each row, whether its nonlinear rest reads nothing but its holder's decisions."""
     if not functions.nonlinear:
         return np.ones(len(functions), dtype=bool)

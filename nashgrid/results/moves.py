@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from nashgrid.game.arrays import Floats, Ints, row_of_entries, selection, sparse
+from nashgrid.game.arrays import Flags, Floats, Ints, row_of_entries, selection, sparse
 from nashgrid.game.compiled import SHARED, CompiledGame
 from nashgrid.game.functions import Functions
 from nashgrid.game.slopes import own_slopes
+from nashgrid.results.scales import total_by
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,14 +52,14 @@ class Moves:
             number[self.row_mover[rows]],
         )
 
-    def total(self, by_column: Floats) -> Floats:
-        return np.bincount(self.column_mover, by_column, len(self))
+    def total(self, by_column: Floats | Flags) -> Floats:
+        return total_by(self.column_mover, by_column, len(self))
 
-    def row_total(self, by_row: Floats) -> Floats:
-        return np.bincount(self.row_mover, by_row, len(self))
+    def row_total(self, by_row: Floats | Flags) -> Floats:
+        return total_by(self.row_mover, by_row, len(self))
 
     @property
-    def is_equality(self) -> np.ndarray:
+    def is_equality(self) -> Flags:
         return self.row_lower == self.row_upper
 
 
@@ -75,6 +76,8 @@ def moves_from(game: CompiledGame, point: Floats, sizes: Floats, row_sizes: Floa
     columns = np.r_[: len(mover), np.tile(np.arange(game.outputs.start, game.outputs.stop), count)]
 
     def as_moved(functions: Functions, movers: Ints) -> Functions:
+        if len(functions) == 0:
+            return Functions.affine(sp.csr_array((0, len(columns))))
         copies, read, copied = functions.per_copy(movers)
         links = own_slopes(
             Functions.affine(selection(read, game.width)), copies, mover, game.outputs, game.sums

@@ -26,6 +26,7 @@ class Equilibrium(Result):
     """
 
     _stored = ("method",)
+    _solver: str | None = None
     _differentiate: "Callable[[Equilibrium, Any], Any] | None" = None
 
     def __init__(

@@ -15,7 +15,7 @@ from nashgrid.game.compiler import Source, compile_game
 from nashgrid.game.declaration import Game
 from nashgrid.results.certificate import DEFAULT_TOL, Certificate
 from nashgrid.results.labels import describe, members_of, suggestion
-from nashgrid.results.outcomes import Run
+from nashgrid.results.outcomes import Equilibrium, Run
 from nashgrid.results.result import Result
 
 
@@ -29,12 +29,13 @@ def certify(game: Game, point: Any = None, tol: float | None = None) -> Certific
         tol = point.accuracy if isinstance(point, Run) else DEFAULT_TOL
     check_tolerance(tol)
     compiled, source = compile_game(game)
-    values, moved = values_of(point, source)
+    values, fixed = values_of(point, source)
     columns = np.zeros(compiled.width)
     columns[compiled.variable_columns] = values
     result = Result(game, compiled, source, columns, point.multipliers if isinstance(point, Result) else None)
-    certificate = result._judged(tol, normwise=isinstance(point, Run)).certificate
-    if moved := {name: gap for name, (gap, size) in moved.items() if not gap <= tol * size}:
+    found_by = point._solver if isinstance(point, Equilibrium) else None
+    certificate = result._judged(tol, isinstance(point, Run), found_by).certificate
+    if moved := {name: gap for name, (gap, size) in fixed.items() if not gap <= tol * size}:
         return replace(
             certificate,
             ok=False,

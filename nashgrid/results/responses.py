@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from nashgrid.backends.ipopt import Program, solve_nlp
+from nashgrid.backends.ipopt import Program, prepare
 from nashgrid.backends.piqp import solve_qp
-from nashgrid.backends.problem import Polyhedron, Solution
+from nashgrid.backends.problem import Polyhedron, Solution, Status
 from nashgrid.game.arrays import Flags, Floats, Sparse, groups
 from nashgrid.game.functions import Functions
 from nashgrid.results.convexity import Convexity
@@ -24,7 +24,8 @@ _FAR_STARTS, _NEAR_STARTS = (0.5, -0.5, 10.0, -10.0), (0.05, -0.05)
 _BATCH, _MOST_FOR_SLSQP = 3000, 60
 _FEASIBLE = 1e-7
 
-Solver = Callable[[Moves, Sparse, Floats], Solution]
+# From the problem, its Hessian if it is a quadratic program, and some starts.
+Solver = Callable[[Moves, Sparse, list[Floats]], list[Solution]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,53 +53,56 @@ class Search:
 
     def run(self, found_by: str | None, stay_near: bool) -> Responses:
         moves, is_open = self.moves, ~self.is_solved
-        unbounded = np.zeros(len(moves), dtype=bool)
+        direction = np.random.default_rng(0).uniform(-0.5, 0.5, len(self.steps))
+        distances = _NEAR_STARTS if stay_near else _FAR_STARTS
+        others = [distance * (direction + np.sign(direction) / 2) for distance in distances]
         for reach in _REACHES:
             before = self.gains.copy()
             boxed = replace(
                 moves, lower=np.maximum(moves.lower, -reach), upper=np.minimum(moves.upper, reach)
             )
-            self.is_solved &= ~is_open | (reach > _REACHES[0])
-            is_quadratic = self.convexity.is_quadratic_program & is_open & (found_by != "piqp")
-            rest = is_open & ~is_quadratic | self._try(boxed, is_quadratic, _by_piqp, self.steps * 0)
-            if found_by == "ipopt":
-                for mover in np.flatnonzero(
-                    rest & (moves.total(np.ones(len(self.steps))) <= _MOST_FOR_SLSQP)
-                ):
-                    rest[mover] = self._try(
-                        boxed, np.arange(len(moves)) == mover, _by_slsqp, self.steps
-                    ).any()
-            self._try(boxed, rest, _by_ipopt, self.steps)
-            if reach == _REACHES[0] and (doubtful := is_open & ~self.convexity.is_convex).any():
-                direction = np.random.default_rng(0).uniform(-0.5, 0.5, len(self.steps))
-                for distance in _NEAR_STARTS if stay_near else _FAR_STARTS:
-                    self._try(boxed, doubtful, _by_ipopt, distance * (direction + np.sign(direction) / 2))
+            self._respond(boxed, is_open, found_by, others if reach == _REACHES[0] else [])
             is_far = moves.total(np.abs(self.steps) > reach / 2) > 0
             is_open &= is_far & (self.gains > 1e-9 + moves.total(self.doubt * np.abs(self.steps)))
-            unbounded = is_open & (self.gains > 1.2 * before)
             if not is_open.any():
                 break
-        return Responses(np.where(unbounded, np.inf, self.gains * self.units), self.steps, self.is_solved)
+        gains = np.where(is_open & (self.gains > 1.2 * before), np.inf, self.gains * self.units)
+        return Responses(gains, self.steps, self.is_solved)
 
-    def _try(self, moves: Moves, is_chosen: Flags, solver: Solver, start: Floats) -> Flags:
+    def _respond(self, moves: Moves, is_open: Flags, found_by: str | None, others: list[Floats]) -> None:
+        starts, is_convex = [self.steps.copy()], self.convexity.is_convex
+        is_quadratic = self.convexity.is_quadratic_program & is_open & (found_by != "piqp")
+        is_left = (is_open & ~is_quadratic) | self._try(moves, is_quadratic, _by_piqp, starts)
+        if found_by == "ipopt":
+            is_small = moves.total(np.ones(len(self.steps))) <= _MOST_FOR_SLSQP
+            self._try(moves, is_left & is_small, _by_slsqp, starts, batch=1)
+            is_left &= ~(is_convex & is_small & self.is_solved & (self.gains < 1e-9))
+        self._try(moves, is_left & is_convex, _by_ipopt, starts)
+        self._try(moves, is_left & ~is_convex, _by_ipopt, starts + others)
+
+    def _try(
+        self, moves: Moves, is_chosen: Flags, solver: Solver, starts: list[Floats], batch: int = _BATCH
+    ) -> Flags:
         """Solve for the chosen movers in batches, keep any better response, and flag those who failed."""
-        sizes = moves.total(np.ones(len(start))) + moves.row_total(np.ones(len(moves.rows)))
-        numbers = batches(sizes, is_chosen, _BATCH)
-        pending, failed = groups(numbers, numbers.max(initial=-1) + 1), np.zeros(len(moves), dtype=bool)
+        sizes = np.bincount(np.r_[moves.column_mover, moves.row_mover], minlength=len(moves))
+        numbers, failed = batches(sizes, is_chosen, batch), np.zeros(len(moves), dtype=bool)
+        pending = [(movers, starts) for movers in groups(numbers, numbers.max(initial=-1) + 1)]
         while pending:
-            movers = pending.pop()
+            movers, starts = pending.pop()
             columns, part = moves.part(movers)
-            found = solver(part, self.hessian[columns][:, columns], start[columns])
-            steps = np.clip(found.point, part.lower, part.upper)
-            gains = _proven_gains(part, steps, found.row_multipliers)
-            is_better = gains > self.gains[movers]
-            self.gains[movers[is_better]] = gains[is_better]
-            self.steps[columns[is_better[part.column_mover]]] = steps[is_better[part.column_mover]]
-            self.is_solved[movers] |= found.ok
+            solutions = solver(part, self.hessian[columns][:, columns], [start[columns] for start in starts])
+            for found in solutions:
+                steps = np.clip(found.point, part.lower, part.upper)
+                gains = _proven_gains(part, steps, found.row_multipliers)
+                is_better = gains > self.gains[movers]
+                self.gains[movers[is_better]] = gains[is_better]
+                self.steps[columns[is_better[part.column_mover]]] = steps[is_better[part.column_mover]]
+                self.is_solved[movers] |= found.ok
+            again = [start for start, found in zip(starts, solutions, strict=True) if not found.ok]
+            failed[movers] = bool(again)
             # One hard problem must not spoil the others of its batch.
-            if not found.ok and len(movers) > 1:
-                pending += np.array_split(movers, min(len(movers), 8))
-            failed[movers] = not found.ok
+            if again and len(movers) > 1:
+                pending += [(some, again) for some in np.array_split(movers, min(len(movers), 8))]
         return failed
 
 
@@ -111,24 +115,25 @@ def _proven_gains(moves: Moves, steps: Floats, multipliers: Floats) -> Floats:
     return np.where(largest_by(moves.row_mover, excess, len(moves)) <= _FEASIBLE * length, gains, np.nan)
 
 
-def _by_piqp(moves: Moves, hessian: Sparse, start: Floats) -> Solution:
+def _by_piqp(moves: Moves, hessian: Sparse, starts: list[Floats]) -> list[Solution]:
     region = Polyhedron(moves.rows.linear, moves.row_lower, moves.row_upper, moves.lower, moves.upper)
-    return solve_qp(hessian, moves.costs.linear.sum(axis=0), region, tol=1e-10, max_iterations=100)
+    return [solve_qp(hessian, moves.costs.linear.sum(axis=0), region, tol=1e-10, max_iterations=100)]
 
 
-def _by_ipopt(moves: Moves, hessian: Sparse, start: Floats) -> Solution:
+def _by_ipopt(moves: Moves, hessian: Sparse, starts: list[Floats]) -> list[Solution]:
     import casadi as ca
 
     moves, count = _kept_from_poles(moves), len(moves.rows)
-    symbols = ca.SX.sym("step", len(start))
+    symbols = ca.SX.sym("step", len(moves.lower))
     cost, rows = ca.sum1(moves.costs.symbolic(symbols)), moves.rows.symbolic(symbols)
     program = Program(symbols, cost, rows, moves.row_lower, moves.row_upper, moves.lower, moves.upper)
     options = {"max_iter": 150, "mu_init": 1e-3, "bound_push": 1e-6, "bound_frac": 1e-6}
-    found = solve_nlp(program, _within_the_domain(moves, start, count), tol=1e-10, options=options)
-    return replace(found, row_multipliers=found.row_multipliers[:count])
+    solve = prepare(program, tol=1e-10, options=options)
+    solutions = [solve(_within_the_domain(moves, start, count)) for start in starts]
+    return [replace(found, row_multipliers=found.row_multipliers[:count]) for found in solutions]
 
 
-def _by_slsqp(moves: Moves, hessian: Sparse, start: Floats) -> Solution:
+def _by_slsqp(moves: Moves, hessian: Sparse, starts: list[Floats]) -> list[Solution]:
     from scipy.optimize import Bounds, NonlinearConstraint, minimize
 
     moves, count = _kept_from_poles(moves), len(moves.rows)
@@ -144,7 +149,7 @@ def _by_slsqp(moves: Moves, hessian: Sparse, start: Floats) -> Solution:
     ]
     found = minimize(
         lambda steps: moves.costs.value(steps)[0],
-        start,
+        starts[0],
         jac=lambda steps: moves.costs.jacobian(steps).toarray()[0],
         method="SLSQP",
         bounds=Bounds(moves.lower, moves.upper),
@@ -153,9 +158,8 @@ def _by_slsqp(moves: Moves, hessian: Sparse, start: Floats) -> Solution:
     )
     # SLSQP reports no multipliers in older SciPy, so the cost's whole slope stands in for each.
     price = np.full(count, abs(moves.costs.jacobian(found.x)).sum())
-    return Solution(
-        "optimal" if found.success else "failed", found.x, found.fun, price, 0 * start, found.message
-    )
+    status: Status = "optimal" if found.success else "failed"
+    return [Solution(status, found.x, found.fun, price, 0 * found.x, found.message)]
 
 
 def _kept_from_poles(moves: Moves) -> Moves:

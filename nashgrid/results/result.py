@@ -68,7 +68,7 @@ class Result(Report):
         answers, family = self._find(constraint)
         agents = None if player is None else self._agents_of(player)
         prices = [self._price(answers, member, agents) for member in (family[1] if family else [constraint])]
-        found = [k for k, price in enumerate(prices) if price is not None]
+        found = {k: price for k, price in enumerate(prices) if price is not None}
         if not found and (prices or family is None):
             whose = "the game" if player is None else f"'{name_of(player)}'"
             raise ModelError(
@@ -77,7 +77,7 @@ class Result(Report):
             )
         if family is None:
             return prices[0]
-        return series([prices[k] for k in found], [family[0][k] for k in found], _label(constraint))
+        return series(list(found.values()), [family[0][k] for k in found], _label(constraint))
 
     def cost(self, player: Any) -> float:
         """The cost of a player or an agent, which for a maximizer is minus its profit."""
@@ -202,7 +202,7 @@ class Result(Report):
 
     def _content(self) -> dict[str, Any]:
         return {
-            "kind": type(self).__name__,
+            "kind": [name for name, kind in _kinds().items() if isinstance(self, kind)][-1],
             "record": self._record.content(),
             "multipliers": self.multipliers,
             "row_multipliers": self._row_multipliers,
@@ -231,8 +231,12 @@ def read_result(path: str | os.PathLike[str]) -> Any:
         raise DataError(f"{path} is damaged: {error!r}") from error
 
 
+def _kinds() -> dict[str, type[Result]]:
+    return {"Result": Result} | {kind.__name__: kind for kind in Result.__subclasses__()}
+
+
 def _restored(content: dict[str, Any]) -> Result:
-    kind = {kind.__name__: kind for kind in (Result, *Result.__subclasses__())}[content["kind"]]
+    kind = _kinds()[content["kind"]]
     result, record = kind.__new__(kind), Record.of(content["record"])
     multipliers = np.asarray(content["row_multipliers"], dtype=float)
     if len(multipliers) < len(record.row_names):

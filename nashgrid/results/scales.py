@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from nashgrid.game.arrays import Floats, Sparse, row_of_entries
+from nashgrid.game.arrays import Flags, Floats, Ints, Sparse, row_of_entries
 from nashgrid.game.functions import Functions
 from nashgrid.results.linearization import Linearization
 
@@ -51,7 +51,11 @@ class Scales:
         )
         slopes.data = finite(slopes.data)
         intercepts = self.here.gradient - (slopes @ point)[game.decisions]
-        slopes = abs(slopes)
+        # Where a cost bends down, its curvature says nothing of how large the variable may be.
+        is_diagonal = row_of_entries(slopes) == np.where(
+            slopes.indices < game.decisions.stop, slopes.indices, -1
+        )
+        slopes.data = np.where(is_diagonal, np.maximum(slopes.data, 0.0), np.abs(slopes.data))
         slopes.eliminate_zeros()
         constants = np.r_[game.pseudo_gradient.constant, limits, *(part.constant for part in parts[1:])]
         constants = np.abs(finite(constants))
@@ -92,13 +96,10 @@ class Scales:
     def forces(self, multipliers: Floats) -> Floats:
         """How far each decision's derivative moves when the variables move by their sizes.
 
-        An error divided by this is about the relative error of the point. A linear cost adds only its rounding,
-        so that a cost of 1e8 does not hide an error in a term with curvature 1e-3.
+        An error divided by this is about the relative error of the point. A linear cost or a price adds only its
+        rounding, so that a cost of 1e8 does not hide an error in a term with curvature 1e-3.
         """
-        game = self.here.game
-        is_fixed = game.constraints.is_affine and len(game.output_equations) == 0
-        curvature = self._cost_curvature if is_fixed else self._curvature(multipliers)
-        return curvature + self.rounding * self.terms(multipliers)
+        return self._curvature(multipliers) + self.rounding * self.terms(multipliers)
 
     @cached_property
     def _cost_curvature(self) -> Floats:
@@ -109,7 +110,9 @@ class Scales:
         is_tame = (
             game.costs.is_quadratic and game.constraints.is_quadratic and game.output_equations.is_affine
         )
-        return self._steady(lambda at: spread(at.jacobian(multipliers), self.sizes), is_tame)
+        sizes = self.sizes.copy()
+        sizes[game.prices] *= self.rounding
+        return self._steady(lambda at: spread(at.jacobian(multipliers), sizes), is_tame)
 
     def _steady(self, measure: Callable[[Linearization], Floats], is_tame: bool) -> Floats:
         """A slope as it holds over a small step: beside the pole of a logarithm, the local one excuses anything."""
@@ -141,7 +144,11 @@ def largest_in_rows(matrix: Sparse) -> Floats:
     return largest_by(row_of_entries(matrix), np.abs(matrix.data), matrix.shape[0])
 
 
-def largest_by(labels: np.ndarray, values: Floats, count: int) -> Floats:
+def total_by(labels: Ints, values: Floats | Flags, count: int) -> Floats:
+    return np.bincount(labels, values, count).astype(float)
+
+
+def largest_by(labels: Ints, values: Floats, count: int) -> Floats:
     """For each label, its largest value or zero. NaN wins."""
     largest = np.zeros(count)
     np.maximum.at(largest, labels, values)

@@ -11,9 +11,10 @@ from scipy.sparse.linalg import splu
 
 from nashgrid.game.arrays import Floats, Sparse, groups
 from nashgrid.results.curvature import FLAT, MOST_DENSE, null_space, prove_semidefinite, unit_rows
+from nashgrid.results.scales import spread
 
 _LANCZOS_STEPS = 300
-_MOST_ENTRIES = 1_000_000
+_MOST_ENTRIES, _LONG_SUM = 1_000_000, 100
 
 Operator = Callable[[Floats], Floats]
 
@@ -25,8 +26,6 @@ class Spectrum:
     modulus: float
     lipschitz: float
     is_symmetric: bool
-    # Otherwise the modulus is an estimate from above, so that only a negative one proves anything.
-    is_exact: bool
 
 
 class Subspace:
@@ -52,8 +51,6 @@ class Subspace:
 
     def projector(self) -> Operator:
         rows, count = self.equalities, self.equalities.shape[0]
-        if self.basis is not None:
-            return lambda vector: self.basis @ (self.basis.T @ vector)
         # The shift lets equalities repeat each other; a second pass removes its effect.
         system = sp.block_array([[sp.eye_array(self.size), rows.T], [rows, -1e-10 * sp.eye_array(count)]])
         factor = splu(sp.csc_array(system), "COLAMD", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
@@ -70,7 +67,7 @@ def spectrum_of(left: Sparse, right: Sparse, space: Subspace) -> Spectrum:
     if space.basis is None:
         return _estimated(left, right, space, size)
     if space.basis.shape[1] == 0:
-        return Spectrum(np.inf, 0.0, True, True)
+        return Spectrum(np.inf, 0.0, True)
     reduced = _reduced(left, right, space.basis)
     values = scipy.linalg.eigvalsh((reduced + reduced.T) / 2)
     diagonal = np.sqrt(np.abs(np.diag(reduced)))
@@ -79,7 +76,7 @@ def spectrum_of(left: Sparse, right: Sparse, space: Subspace) -> Spectrum:
     )
     lipschitz = np.abs(values).max() if is_symmetric else _norm(reduced.dot, reduced.T.dot, len(reduced))
     modulus = values[0] if abs(values[0]) > 1e-12 * size else _faint_modulus(left, right, space)
-    return Spectrum(float(modulus), float(lipschitz), is_symmetric, True)
+    return Spectrum(float(modulus), float(lipschitz), is_symmetric)
 
 
 def _reduced(left: Sparse, right: Sparse, basis: Sparse) -> Floats:
@@ -103,6 +100,7 @@ def _faint_modulus(left: Sparse, right: Sparse, space: Subspace) -> float:
 
 
 def _estimated(left: Sparse, right: Sparse, space: Subspace, size: float) -> Spectrum:
+    """The modulus is estimated from above, so that only a negative one proves anything."""
     project, left_turned, right_turned = space.projector(), sp.csr_array(left.T), sp.csr_array(right.T)
 
     def forward(vector: Floats) -> Floats:
@@ -120,12 +118,17 @@ def _estimated(left: Sparse, right: Sparse, space: Subspace, size: float) -> Spe
     is_symmetric = np.linalg.norm(forward(start) - backward(start)) <= FLAT * np.linalg.norm(forward(start))
     lipschitz = np.sqrt(max(_lanczos(lambda vector: backward(forward(vector)), start, 30)[-1], 0.0))
     return Spectrum(
-        float(modulus) if abs(modulus) > FLAT * size else 0.0, float(lipschitz), bool(is_symmetric), False
+        float(modulus) if abs(modulus) > FLAT * size else 0.0, float(lipschitz), bool(is_symmetric)
     )
 
 
 def is_proved_definite(left: Sparse, right: Sparse, space: Subspace) -> bool:
     """By a sparse factorization, for a Jacobian too large for its eigenvalues."""
+    # A sum that acts on each decision just as that decision enters it adds a square: dense, and harmless.
+    ones = np.ones(space.size)
+    lengths, overlaps = spread(left.T, ones) * spread(right, ones), left.T.multiply(right).sum(axis=1)
+    is_square = (overlaps >= (1 - 1e-14) * lengths) & (np.diff(sp.csr_array(right).indptr) > _LONG_SUM)
+    left, right = left[:, ~is_square], right[~is_square]
     if np.diff(sp.csc_array(left).indptr) @ np.diff(sp.csr_array(right).indptr).astype(float) > _MOST_ENTRIES:
         return False
     jacobian, one_block = left @ right, np.zeros(space.size, dtype=np.intp)

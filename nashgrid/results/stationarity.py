@@ -19,18 +19,21 @@ _ZOOMS = (1e2, 1e7)
 
 @dataclass(frozen=True, eq=False)
 class Residual:
-    """Relative errors: of stationarity for each decision, and of complementarity for each row."""
+    """Relative errors: of stationarity for each decision, of complementarity for each row, and of each price."""
 
     multipliers: Floats
+    # Like a multiplier, a market price may be off, but only by the same amount for everyone.
+    price_shifts: Floats
     # The Lagrangians' derivatives, and their sizes.
     derivatives: Floats
     forces: Floats
     columns: Floats
     rows: Floats
+    prices: Floats
 
     @property
     def worst(self) -> float:
-        return float(np.r_[self.columns, self.rows].max(initial=0.0))
+        return float(np.r_[self.columns, self.rows, self.prices].max(initial=0.0))
 
 
 class Stationarity:
@@ -47,23 +50,30 @@ class Stationarity:
     def best(self, brought: Floats) -> Residual:
         """The residual with the brought multipliers, or with better ones if those do not pass."""
         tol = self.scales.tol
-        best = self.residual(brought)
-        # The wider reach cannot certify a point, but it tells better how far off the point is.
-        for reach in (tol, np.sqrt(tol)):
-            multipliers = brought
-            for zoom in _ZOOMS:
-                if best.worst <= reach:
+        best = first = self.residual(brought, np.zeros(len(self.here.game.clearing)))
+        # A short reach gives a tighter figure. The widest cannot certify a point, but tells how far off it is.
+        for reach, zooms in ((tol / 30, _ZOOMS[:1]), (tol, _ZOOMS), (np.sqrt(tol), _ZOOMS)):
+            fitted = first
+            for zoom in zooms:
+                if best.worst <= max(reach, tol):
                     return best
-                multipliers = self._refitted(multipliers, reach, zoom)
-                best = min(best, self.residual(multipliers), key=lambda residual: residual.worst)
+                fitted = self._refitted(fitted, reach, zoom)
+                best = min(best, fitted, key=lambda residual: residual.worst)
         return best
 
-    def residual(self, multipliers: Floats) -> Residual:
-        forces = self.scales.forces(multipliers)
-        derivatives = self.here.gradient + self.here.slopes.T @ multipliers
-        columns = np.minimum(np.abs(derivatives) / forces, np.where(derivatives > 0, self.below, self.above))
-        rows = np.minimum(self.effects(multipliers, forces), self.row_room(multipliers))
-        return Residual(multipliers, derivatives, forces, _at_most_one(columns), _at_most_one(rows))
+    def residual(self, multipliers: Floats, price_shifts: Floats) -> Residual:
+        here, forces = self.here, self.scales.forces(multipliers)
+        derivatives = (
+            here.gradient + here.slopes.T @ multipliers + here.price_slopes(multipliers) @ price_shifts
+        )
+        errors = (
+            np.minimum(np.abs(derivatives) / forces, np.where(derivatives > 0, self.below, self.above)),
+            np.minimum(self.effects(multipliers, forces), self.row_room(multipliers)),
+            np.abs(price_shifts) / self.scales.sizes[here.game.prices],
+        )
+        return Residual(
+            multipliers, price_shifts, derivatives, forces, *(np.fmin(part, 1.0) for part in errors)
+        )
 
     def effects(self, multipliers: Floats, forces: Floats) -> Floats:
         """For each row, the largest relative push of its multiplier on a decision."""
@@ -73,17 +83,21 @@ class Stationarity:
         """The room to the limit at which each multiplier claims that its row stands."""
         return np.where(multipliers > 0, self.row_above, self.row_below)
 
-    def _refitted(self, multipliers: Floats, reach: float, zoom: float) -> Floats:
-        """The multipliers of rows within `reach` of a limit that give the least sum of relative errors."""
-        lowest = np.where(self.row_below <= reach, -np.inf, 0.0)
-        highest = np.where(self.row_above <= reach, np.inf, 0.0)
-        multipliers = np.clip(multipliers, lowest, highest)
-        now = self.residual(multipliers)
-        rows = np.flatnonzero(lowest < highest)
+    def _refitted(self, start: Residual, reach: float, zoom: float) -> Residual:
+        """With the least sum of relative errors, where a limit within `reach` counts as reached."""
+        count, leeway = len(start.multipliers), 0.99 * reach * self.scales.sizes[self.here.game.prices]
+        lowest = np.r_[np.where(self.row_below <= reach, -np.inf, 0.0), -leeway]
+        highest = np.r_[np.where(self.row_above <= reach, np.inf, 0.0), leeway]
+        unknowns = np.clip(np.r_[start.multipliers, start.price_shifts], lowest, highest)
+        now = self.residual(unknowns[:count], unknowns[count:])
         is_held = (self.below <= reach) & (self.above <= reach)
-        columns = np.flatnonzero(~is_held & np.isfinite(now.derivatives))
-        sizes = now.forces + self.scales.terms(multipliers)
-        pushes = sp.csr_array(sp.diags_array(1 / sizes[columns]) @ self.here.slopes[rows][:, columns].T)
+        rows, columns = (
+            np.flatnonzero(lowest < highest),
+            np.flatnonzero(~is_held & np.isfinite(now.derivatives)),
+        )
+        sizes = now.forces + self.scales.terms(now.multipliers)
+        pushes = sp.hstack([self.here.slopes.T, self.here.price_slopes(now.multipliers)], format="csr")
+        pushes = sp.csr_array(sp.diags_array(1 / sizes[columns]) @ pushes[columns][:, rows])
         pushes.data = finite(pushes.data)
         pushes.eliminate_zeros()
         units = 1 / np.maximum(largest_in_rows(pushes.T), 1e-300)
@@ -95,17 +109,14 @@ class Stationarity:
                 sp.hstack([pushes[some_columns][:, some_rows], slack, -slack]),
                 np.where(self.above[at] <= reach, -np.inf, target),
                 np.where(self.below[at] <= reach, np.inf, target),
-                np.r_[(lowest - multipliers)[of] / unit, np.zeros(2 * len(at))],
-                np.r_[(highest - multipliers)[of] / unit, np.full(2 * len(at), np.inf)],
+                np.r_[(lowest - unknowns)[of] / unit, np.zeros(2 * len(at))],
+                np.r_[(highest - unknowns)[of] / unit, np.full(2 * len(at), np.inf)],
             )
-            weights = np.tile(sizes[at] / now.forces[at], 2)
-            found = solve_lp(np.r_[np.zeros(len(of)), weights], region, options={"small_matrix_value": 1e-12})
-            multipliers[of] += unit * finite(found.point[: len(of)])
-        return np.clip(multipliers, lowest, highest)
-
-
-def _at_most_one(errors: Floats) -> Floats:
-    return np.fmin(errors, 1.0)
+            cost = np.r_[np.zeros(len(of)), np.tile(sizes[at] / now.forces[at], 2)]
+            found = solve_lp(cost, region, options={"small_matrix_value": 1e-12})
+            unknowns[of] += unit * finite(found.point[: len(of)])
+        unknowns = np.clip(unknowns, lowest, highest)
+        return self.residual(unknowns[:count], unknowns[count:])
 
 
 def _failing_parts(matrix: Sparse, is_failing: Flags) -> list[tuple[Ints, Ints]]:
