@@ -69,20 +69,31 @@ class Sets:
         self._pieces: list[tuple[Ints, Ints, Any]] = []
         self._metric = np.ones(len(self.columns)) if metric is None else metric[self.columns]
         balls = []
-        first_column = first_row = 0
-        for columns, rows in sets:
+        # The agents of a cluster have the same set, so one solver serves them all.
+        copies: dict[bytes, list[int]] = {}
+        for number, (columns, _) in enumerate(sets):
+            copies.setdefault(columns.tobytes(), []).append(number)
+        first_column, first_row = np.cumsum(
+            [(0, 0), *((len(own), len(rows)) for own, rows in sets)], axis=0
+        ).T
+        for numbers in copies.values():
+            columns, rows = sets[numbers[0]]
             for own_columns, own_rows in _pieces(game, columns, rows):
-                at, row_at = first_column + own_columns, first_row + own_rows
+                at, row_at = first_column[numbers, None] + own_columns, first_row[numbers, None] + own_rows
                 piece = columns[own_columns], rows[own_rows]
                 if np.all(game.constraints.degrees[piece[1]] == 1):
                     follows = None if passive is None else passive[piece[0]]
-                    program = RepeatedQP(sp.diags_array(self._metric[at]), region_of(game, *piece), follows)
-                    self._pieces.append((at, row_at, program))
+                    program = RepeatedQP(
+                        sp.diags_array(self._metric[at[0]]), region_of(game, *piece), follows
+                    )
+                    self._pieces.append(
+                        (at, row_at, program.solve_many) if len(at) > 1 else (at[0], row_at[0], program.solve)
+                    )
                 elif ball := ball_of(game, *piece):
-                    balls.append((at, row_at[0], *ball))
+                    balls += [(own, row, *ball) for own, row in zip(at, row_at[:, 0], strict=True)]
                 else:
-                    self._pieces.append((at, row_at, CurvedSet(game, *piece)))
-            first_column, first_row = first_column + len(columns), first_row + len(rows)
+                    for own, own_row in zip(at, row_at, strict=True):
+                        self._pieces.append((own, own_row, CurvedSet(game, *piece).solve))
         self._balls = Balls(balls) if balls else None
 
     def move_bounds(self, lower: Floats, upper: Floats) -> None:
@@ -111,11 +122,11 @@ class Sets:
         if self._pieces and not np.abs(point).max() < 1e100:
             return np.full(len(point), np.nan), multipliers
         cost = -self._metric * point
-        for columns, rows, program in self._pieces:
+        for columns, rows, solve in self._pieces:
             try:
-                nearest[columns], multipliers[rows] = program.solve(cost[columns])
+                nearest[columns], multipliers[rows] = solve(cost[columns])
             except NoMinimum as error:
-                names = listing(self._row_names[row] for row in self.rows[rows])
+                names = listing(self._row_names[row] for row in np.unique(self.rows[rows]))
                 raise SolveError(f"No point was found that meets {names} and the bounds ({error}).") from None
         return nearest, multipliers
 
