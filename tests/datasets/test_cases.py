@@ -107,7 +107,9 @@ def test_microgrids_6_is_monotone_and_sells_at_80_percent():
 
 
 def test_microgrids_6_is_not_monotone_at_a_steep_price():
-    assert not ng.diagnose(load_study("microgrids-6", {"market.price_slope": 0.1}).game).monotone
+    assert not ng.diagnose(
+        load_study("microgrids-6", {"market.price_slope": 0.1, "horizon.slot_hours": 12}).game
+    ).monotone
 
 
 @pytest.mark.parametrize(

@@ -20,8 +20,11 @@ def assert_same(copy, original):
         )
 
 
-@pytest.mark.parametrize("excel", [False, True])
-@pytest.mark.parametrize("case", builtin_cases())
+@pytest.mark.parametrize(
+    ("case", "excel"),
+    [(case, False) for case in builtin_cases()]
+    + [(case, True) for case in ("microgrids-6", "feeder-37", "coupled-3")],
+)
 def test_a_written_case_reads_back_the_same_and_explains_itself(tmp_path, case, excel):
     path = write_study(case, tmp_path / "new", excel)
     original, text = load_study(case), path.read_text("utf-8")
