@@ -21,6 +21,7 @@ from nashgrid.distributed import Algorithm, Network
 from nashgrid.distributed.methods import method_named
 from nashgrid.errors import DataError, ModelError, listing
 from nashgrid.game import Game
+from nashgrid.ranks.launch import together
 from nashgrid.studies.scripts import run_script
 
 Given = str | os.PathLike[str] | Study | Game
@@ -83,6 +84,15 @@ class Case:
             if key not in known and not key.startswith("method."):
                 parameters_named(self.game, key, known)
 
+    def check_component(self, name: str) -> None:
+        """Refuse a name that has neither a value nor a shadow price."""
+        kinds = (pyo.Var, pyo.Expression, pyo.Param, pyo.Constraint)
+        if getattr(_component(self.game, name), "ctype", None) not in kinds:
+            known = [component.name for component in self.game.model.component_objects(kinds)]
+            raise DataError(
+                f"The model has no variable, expression or constraint {shown(name)}. {nearest(name, known)}"
+            )
+
 
 def load_case(
     given: Given, overrides: Mapping[str, Any] | None = None, network: Network | None = None
@@ -100,17 +110,15 @@ def load_case(
         case = _of_script(Path(given))
     else:
         settings = {key: changes.pop(key) for key in list(changes) if "[" not in key}
-        case = _of_study(load_study(given, settings), os.fspath(given))
+        with together():
+            case = _of_study(load_study(given, settings), os.fspath(given))
     case = replace(case, network=case.network if network is None else network, overrides=overrides)
     return _changed(case, changes)
 
 
 def parameters_named(game: Game, key: str, other_keys: Iterable[str] = ()) -> list[Any]:
     """The mutable Param of this name, or all members of an indexed one."""
-    try:
-        found = game.model.find_component(key)
-    except (OSError, ValueError, LookupError, TypeError):
-        found = None
+    found = _component(game, key)
     if getattr(found, "ctype", None) is pyo.Param and found.parent_component().mutable:
         return list(found.values()) if found.is_indexed() else [found]
     parameters = list(game.model.component_objects(pyo.Param))
@@ -124,12 +132,20 @@ def parameters_named(game: Game, key: str, other_keys: Iterable[str] = ()) -> li
     )
 
 
+def _component(game: Game, name: str) -> Any:
+    try:
+        return game.model.find_component(name)
+    except (OSError, ValueError, LookupError, TypeError):
+        return None
+
+
 def _of_study(study: Study, address: str | None) -> Case:
     return Case(study.name, study.game, study.network, study.run, study.description, address, study)
 
 
 def _of_script(path: Path) -> Case:
-    names = run_script(path)
+    with together():
+        names = run_script(path)
     game, network = names.get("game"), names.get("network")
     if not isinstance(game, Game):
         found = "does not define `game`" if game is None else f"defines `game` as a {type(game).__name__}"

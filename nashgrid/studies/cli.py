@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,7 +11,9 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from nashgrid import __version__
+from nashgrid import __version__, ranks
+
+_ON_ALL_RANKS = ("run", "sweep_case")
 
 app = typer.Typer(
     add_completion=False,
@@ -35,6 +38,8 @@ MaxRounds = Annotated[int | None, Option(min=0, metavar="N", help="The most roun
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
     words = list(sys.argv[1:] if arguments is None else arguments)
+    if arguments is None and ranks.rank() > 0:
+        sys.stdout = sys.stderr = open(os.devnull, "w")  # noqa: SIM115
     try:
         status = app(words or ["--help"], prog_name="nashgrid", standalone_mode=False) or 0
     except Exception as error:
@@ -44,8 +49,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         from nashgrid.studies.terminal import BAD_INPUT, failure, say
 
         command = getattr(getattr(error, "ctx", None), "command_path", "nashgrid")
-        say(failure(BAD_INPUT, f"{error.format_message()}\nSee `{command} --help`."), "--json" in words)
-        return BAD_INPUT
+        return say(
+            failure(BAD_INPUT, f"{error.format_message()}\nSee `{command} --help`."), "--json" in words
+        )
     if arguments is None:
         # Text that a user's file or a C library still holds back must not follow the answer.
         sys.stdout.flush()
@@ -56,7 +62,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _do(command: str, as_json: bool, *arguments: Any) -> int:
     from nashgrid.studies.terminal import respond
 
-    return respond(lambda: getattr(import_module("nashgrid.studies.commands"), command)(*arguments), as_json)
+    def work() -> Any:
+        function = partial(getattr(import_module("nashgrid.studies.commands"), command), *arguments)
+        return function() if command in _ON_ALL_RANKS else ranks.on_first(function)
+
+    return respond(work, as_json)
 
 
 def _show_version(wanted: bool) -> None:

@@ -5,6 +5,7 @@ import shlex
 from pathlib import Path
 from typing import Any
 
+from nashgrid import ranks
 from nashgrid.datasets import builtin_cases, write_study
 from nashgrid.distributed import diagnose
 from nashgrid.distributed.methods import CLASSES
@@ -14,8 +15,12 @@ from nashgrid.results import certify
 from nashgrid.studies import overview
 from nashgrid.studies.arguments import assignments, value_of, values_of
 from nashgrid.studies.cases import Case, load_case
+from nashgrid.studies.cells import column_of
 from nashgrid.studies.export import check_folder
 from nashgrid.studies.findings import Findings, examine
+from nashgrid.studies.journal import TABLE
+from nashgrid.studies.point_files import read_point
+from nashgrid.studies.sweeping import sweep
 from nashgrid.studies.terminal import (
     BAD_INPUT,
     NOT_VERIFIED,
@@ -30,6 +35,8 @@ from nashgrid.studies.terminal import (
 from nashgrid.studies.text import counted
 
 MOST_ROWS = 20
+# About the residual of a point whose values were printed with four digits.
+ROUNDED = 1e-3
 
 Texts = list[str] | None
 
@@ -91,7 +98,7 @@ def run(
             }
             return answer
         meter.show("Certifying")
-        return _concluded(findings, out, overwrite, meter)
+        return ranks.on_first(lambda: _concluded(findings, out, overwrite, meter))
 
 
 def diagnose_case(given: str, changes: Texts) -> Answer:
@@ -107,8 +114,6 @@ def diagnose_case(given: str, changes: Texts) -> Answer:
 def verify(
     given: str, changes: Texts, file: Path, tol: float | None, decimal: str | None, encoding: str | None
 ) -> Answer:
-    from nashgrid.studies.point_files import read_point
-
     case = _open(given, changes)
     point = read_point(file, case.game, decimal, encoding)
     with Meter("Certifying"):
@@ -121,6 +126,11 @@ def verify(
     if certificate.broken:
         shown += [table(*overview.broken_table(certificate, MOST_ROWS)), line()]
     shown.append(table(*overview.regret_table(certificate, MOST_ROWS)))
+    if tol is None and not certificate.ok and certificate.residual < ROUNDED:
+        shown += [
+            line(),
+            line(f"The point is close. If its values are rounded, allow for that: --tol {ROUNDED:g}"),
+        ]
     content = {"case": case.name, "verified": certificate.ok, "verdict": certificate.summary}
     return Answer(VERIFIED if certificate.ok else NOT_VERIFIED, content | vars(certificate), shown)
 
@@ -137,11 +147,9 @@ def sweep_case(
     max_rounds: int | None,
     workers: int | None,
 ) -> Answer:
-    from nashgrid.studies.sweeping import TABLE, sweep
-
     _check_tol(tol)
     values = {key: values_of(text) for key, text in assignments(grid).items()}
-    counts: list[int] = []
+    keys, counts = list(map(column_of, values)), list[int]()
     with Meter("Sweeping") as meter:
 
         def progress(done: int, total: int) -> None:
@@ -164,11 +172,9 @@ def sweep_case(
     good, skipped = int(cells["verified"].sum()), counts[0] if counts else 0
     headline = f"{'Verified' if good == len(cells) else 'Not all verified'}: {good:,} of {counted(len(cells), 'cell')}."
     headline += f" {skipped:,} had been finished earlier." * bool(skipped)
-    titles, rows = overview.sweep_table(
-        cells, list(values), record or [], MOST_ROWS * 2 if out else len(cells)
-    )
+    titles, rows = overview.sweep_table(cells, keys, record or [], MOST_ROWS * 2 if out else len(cells))
     shown: list[Any] = [verdict(good == len(cells), headline), line(), table(titles, rows, len(values) + 3)]
-    shown += [line(cause) for cause in overview.sweep_causes(cells, list(values))]
+    shown += [line(cause) for cause in overview.sweep_causes(cells, keys)]
     content = {"verified": good == len(cells), "skipped": skipped, "table": out and out / TABLE}
     shown += [line(), line(f"Table: {out / TABLE}")] if out else []
     content["cells"] = cells.astype(object).where(cells.notna(), None).to_dict("records")
@@ -178,7 +184,7 @@ def sweep_case(
 def _open(given: str, changes: Texts, out: Path | None = None, overwrite: bool = False) -> Case:
     case = load_case(given, {key: value_of(text) for key, text in assignments(changes).items()})
     if out is not None:
-        check_folder(out, overwrite, case)
+        ranks.on_first(lambda: check_folder(out, overwrite, case))
     return case
 
 

@@ -20,7 +20,7 @@ from nashgrid.studies.findings import Findings
 from nashgrid.studies.gallery import PLATE_NAMES, plates_of
 from nashgrid.studies.microgrid_plots import dispatch_table
 from nashgrid.studies.report import report_page
-from nashgrid.studies.text import printable, strict_json
+from nashgrid.studies.text import spreadsheet_cell, strict_json
 
 REPORT, SUMMARY, SUMMARY_FORMAT = "report.html", "summary.json", 1
 
@@ -84,17 +84,9 @@ def csv_bytes(frame: pd.DataFrame) -> bytes:
     buffer = io.StringIO()
     cells = frame.astype(object).where(frame.notna(), None)
     writer = csv.writer(buffer, lineterminator="\n")
-    writer.writerow(map(_cell, frame.columns))
-    writer.writerows(map(_cell, row) for row in cells.itertuples(index=False, name=None))
+    writer.writerow(map(spreadsheet_cell, frame.columns))
+    writer.writerows(map(spreadsheet_cell, row) for row in cells.itertuples(index=False, name=None))
     return buffer.getvalue().encode("utf-8-sig")
-
-
-def _cell(value: Any) -> Any:
-    if value is None or isinstance(value, int | float):
-        return value
-    text = printable(",".join(map(str, value)) if isinstance(value, tuple) else value)
-    # A spreadsheet would run text that starts like a formula, also after a semicolon if it splits there.
-    return re.sub(r"(^|[;\n])(?=[\s\"]*[=+@-])", r"\1'", text)
 
 
 def _written_earlier(folder: Path) -> set[str]:

@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from nashgrid import ranks
 from nashgrid.distributed import Algorithm, Network, diagnose, seek
 from nashgrid.distributed.fit import choose
 from nashgrid.distributed.network import lay_out
@@ -127,7 +128,7 @@ class Findings(Report):
         """Write the tables, the saved results, the plots and the report, and return the report's path."""
         from nashgrid.studies.export import write_findings
 
-        return write_findings(self, Path(folder), overwrite)
+        return ranks.on_first(lambda: write_findings(self, Path(folder), overwrite))
 
     @cached_property
     def _diagnosis(self) -> Diagnosis:
@@ -197,7 +198,7 @@ def examine(
     )
     with blaming(case.script):
         algorithms = _fitting(case, listed(case.run.method if methods is None else methods))
-        reference = solve(case.game) if reference is None else reference
+        reference = ranks.on_first(lambda: solve(case.game)) if reference is None else reference
         trials = []
         for name, algorithm in algorithms.items():
             run = seeking(
@@ -208,8 +209,8 @@ def examine(
                 else _tagged(checkpoint, name),
                 progress=progress and partial(progress, name),
             )
-            trials.append(Trial(name, run, compare(run, reference, run.accuracy)))
-            if run.reason.startswith("The run was interrupted"):
+            trials.append(Trial(name, run, ranks.on_first(partial(compare, run, reference, run.accuracy))))
+            if was_interrupted(run):
                 break
     options = [
         *(("method", name) for name in algorithms),
@@ -218,6 +219,11 @@ def examine(
         ("max_rounds", max_rounds),
     ]
     return Findings(case, reference, trials, options if trials else ())
+
+
+def was_interrupted(run: Run) -> bool:
+    """`seek` answers Ctrl-C by returning what it has."""
+    return run.reason.startswith("The run was interrupted")
 
 
 def listed(items: Any) -> list[Any]:

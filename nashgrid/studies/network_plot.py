@@ -87,7 +87,8 @@ def _draw_circle(axes: Any, roster: Any, edges: Any, is_directed: bool) -> None:
         legend_below(axes.figure, dict(zip(dots, map(label, roster.players), strict=True)))
     longest = min(max(len(str(agent)) for agent in roster.agents), 20)
     reach = 1.3 if count <= 20 else 1.12 + 0.036 * longest * (count <= MOST_NAMED)
-    axes.set(xlim=(-reach, reach), ylim=(-reach, reach))
+    axes.update_datalim([(-reach, -reach), (reach, reach)])
+    axes.margins(0)
     axes.set_aspect("equal", adjustable="datalim")
     axes.set_axis_off()
 

@@ -133,7 +133,7 @@ def _short(variable: str, family: str) -> str:
 
 def _near(rings: Any, values: Any) -> Any:
     """The rings of a run that diverged would squeeze all else into a line."""
-    return np.where(np.abs(rings) <= 10 * np.abs(values).max(initial=0), rings, np.nan)
+    return np.where(np.abs(rings) <= 10 * np.abs(np.asarray(values)).max(initial=0), rings, np.nan)
 
 
 def _draw_values(axes: Any, names: list[Any], values: Any, noun: str, rings: Any = None) -> None:

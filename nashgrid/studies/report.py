@@ -116,16 +116,22 @@ def _diagnosis(findings: Findings) -> Iterator[str]:
     used = {run.method for run in findings.runs.values()}
     yield _facts([name, text] for name, text in diagnosis.methods.items() if name in used)
     others = _facts([name, text] for name, text in diagnosis.methods.items() if name not in used)
-    yield f"<details>{_tag('summary', 'The other methods' if used else 'The distributed methods', 'aside')}{others}</details>"
+    summary = _tag("summary", "The other methods" if used else "The distributed methods", "aside")
+    yield f"<details>{summary}{others}</details>"
 
 
 def _convergence(findings: Findings, figure: str) -> Iterator[str]:
     if figure:
         yield figure
         rows = [
-            [trial.name, small(trial.comparison.consensus_gap), small(trial.comparison.cost_gap)]
-            + ["none" if trial.comparison.price_gap is None else small(trial.comparison.price_gap)]
-            for trial in findings._trials
+            [
+                name,
+                *(
+                    "none" if gap is None else small(gap)
+                    for gap in (gaps.consensus_gap, gaps.cost_gap, gaps.price_gap)
+                ),
+            ]
+            for name, gaps in ((trial.name, trial.comparison) for trial in findings._trials)
         ]
         yield _table(["method", "gap between agents", "gap in costs", "gap in prices"], rows)
 

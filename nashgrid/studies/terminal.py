@@ -3,11 +3,12 @@
 import logging
 import math
 import os
+import re
 import sys
 import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +17,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
+from nashgrid import ranks
 from nashgrid.errors import NashgridError, SolveError
 from nashgrid.studies.text import one_line, printable, strict_json
 
@@ -33,8 +35,10 @@ class Answer:
 
 
 def respond(work: Callable[[], Answer], as_json: bool) -> int:
-    """Do a command's work, print its answer, and return its exit status."""
+    """Do a command's work, print its answer, and return its exit status. Under MPI, rank 0's answer counts."""
+    has_joined = False
     try:
+        has_joined = ranks.on_first(lambda: True)
         with _diverted():
             answer = work()
     except SolveError as error:
@@ -48,8 +52,10 @@ def respond(work: Callable[[], Answer], as_json: bool) -> int:
     except Exception as error:
         traceback.print_exc()
         answer = failure(NOT_VERIFIED, f"This is a fault in nashgrid, not in your input: {error!r}")
-    say(answer, as_json)
-    return answer.status
+    with suppress(NashgridError):
+        if has_joined:
+            return ranks.on_first(lambda: say(answer, as_json))
+    return say(answer, as_json)
 
 
 def failure(status: int, message: str) -> Answer:
@@ -59,15 +65,19 @@ def failure(status: int, message: str) -> Answer:
     return Answer(status, content | {"message": message}, complaint=complaint)
 
 
-def say(answer: Answer, as_json: bool) -> None:
+def say(answer: Answer, as_json: bool) -> int:
     if as_json:
         print(strict_json(answer.content), flush=True)
     else:
         console = _console(stderr=False)
-        for item in answer.shown:
-            console.print(item, soft_wrap=isinstance(item, Text) and not console.is_terminal)
+        with console.capture() as captured:
+            for item in answer.shown:
+                console.print(item)
+        console.file.write(re.sub(r" +\n", "\n", captured.get()))
+        console.file.flush()
     if answer.complaint:
         _console(stderr=True).print(line(answer.complaint, "red"), soft_wrap=True)
+    return answer.status
 
 
 def line(text: object = "", style: str = "") -> Text:

@@ -23,6 +23,14 @@ def one_line(text: object, longest: int = 200) -> str:
     return f"{line[: longest * 2 // 3]}…{line[-(longest // 3) :]}"
 
 
+def spreadsheet_cell(value: Any) -> Any:
+    """A number as it is, and text so that no spreadsheet takes it for a formula, even if it splits at semicolons."""
+    if value is None or isinstance(value, int | float):
+        return value
+    text = printable(",".join(map(str, value)) if isinstance(value, tuple) else value)
+    return re.sub(r"(^|[;\n])(?=[ \"]*[=+@-])", r"\1'", text)
+
+
 def amount(value: float) -> str:
     """Six digits, and no exponent at everyday sizes."""
     return f"{value:,.0f}" if 1e5 <= abs(value) < 1e12 else f"{value + 0.0:,.6g}"
