@@ -1,27 +1,34 @@
-"""`seek`: the one loop that runs every algorithm, with its stopping, recording and progress."""
+"""`seek`: checks what was asked for, runs it in one process or over all ranks, and labels the result."""
 
 import os
 import time
 import warnings
-from collections.abc import Callable
-from dataclasses import fields, is_dataclass
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from nashgrid.distributed.algorithm import Algorithm, Halt
+from nashgrid.distributed.checkpoint import Checkpoint
+from nashgrid.distributed.clock_engine import ClockEngine
 from nashgrid.distributed.engines import Engine, PoissonEngine
+from nashgrid.distributed.fingerprint import difference, fingerprint, settings_of
 from nashgrid.distributed.fit import caveats, choose
+from nashgrid.distributed.loop import Loop
 from nashgrid.distributed.network import Network, lay_out
 from nashgrid.distributed.observer import Ending, Observer, pooled
+from nashgrid.distributed.rank_world import RankWorld, cuts
 from nashgrid.distributed.setup import Setup
+from nashgrid.distributed.views import Summary
 from nashgrid.distributed.world import World
-from nashgrid.errors import ModelError, NashgridWarning, SolveError
+from nashgrid.errors import ModelError, NashgridWarning
 from nashgrid.game import Game
 from nashgrid.game.arrays import Floats
 from nashgrid.game.compiled import SHARED, CompiledGame
 from nashgrid.game.compiler import Source, compile_game
+from nashgrid.ranks import launch as ranks
 from nashgrid.results import Result, Run
 from nashgrid.results.points import values_of
 
@@ -49,41 +56,42 @@ def seek(
     reference   only adds the error to the history.
     checkpoint  a file that is kept up to date, and from which the run resumes if it exists.
     progress    is called with the round, the residual and `tol`.
-    """
-    compiled, source = compile_game(game)
-    _check_arguments(method, tol, max_rounds, seed)
-    given = None if start is None else _start_point(start, compiled, source)
-    target = None if reference is None else values_of(reference, source)[0]
-    setup = Setup(game, compiled, lay_out(network, compiled), int(seed), given)
-    algorithm = choose(method, setup).configure(setup)
-    name = algorithm.name or type(algorithm).__name__
-    if outside := caveats(algorithm, setup):
-        message = (
-            f"{name} runs outside its proof under {' and '.join(outside)}. Check the result with compare."
-        )
-        warnings.warn(message, NashgridWarning, stacklevel=2)
-    tol = algorithm.default_tol if tol is None else tol
-    max_rounds = algorithm.default_max_rounds if max_rounds is None else int(max_rounds)
 
-    began, world = time.perf_counter(), World(len(compiled.agents))
-    observer = Observer(algorithm, setup, tol, target)
-    with np.errstate(all="ignore"):
-        engine = (
-            PoissonEngine(algorithm, setup) if algorithm.asynchronous else Engine(algorithm, setup, [world])
-        )
-        ending = _iterate(engine, world, observer, max_rounds, lambda *now: progress and progress(*now, tol))
-        outcome = world.broadcast(_outcome(engine, world, observer, setup))
+    Under `mpiexec` every rank calls this alike, holds a share of the agents, and gets the whole result.
+    Ctrl-C ends the run after the round, and returns it.
+    """
+    with ranks.together() as post, ranks.one_thread_each(), _warnings_of_first():
+        compiled, source = compile_game(game)
+        _check_arguments(method, tol, max_rounds, seed, checkpoint)
+        given = None if start is None else _start_point(start, compiled, source)
+        target = None if reference is None or ranks.rank() > 0 else values_of(reference, source)[0]
+        setup = Setup(game, compiled, lay_out(network, compiled), int(seed), given)
+        algorithm = choose(method, setup).configure(setup)
+        name = algorithm.name or type(algorithm).__name__
+        if outside := caveats(algorithm, setup):
+            message = (
+                f"{name} runs outside its proof under {' and '.join(outside)}. Check the result with compare."
+            )
+            warnings.warn(message, NashgridWarning, stacklevel=2)
+        tol = algorithm.default_tol if tol is None else tol
+        max_rounds = algorithm.default_max_rounds if max_rounds is None else int(max_rounds)
+        identity = fingerprint(algorithm, setup) if post or checkpoint is not None else {}
+        if post:
+            _check_ranks(post.gather((identity, (tol, max_rounds, checkpoint is None)), post.size))
+        observer = Observer(algorithm, setup, tol, target)
+
+    loop = Loop(observer, max_rounds, lambda *now: progress and progress(*now, tol))
+    with loop.interruptible(), ranks.one_thread_each(), _warnings_of_first(), np.errstate(all="ignore"):
+        outcome = _run(loop, algorithm, setup, observer, checkpoint, identity)
+    settings = {name: _plain(value) for name, value in settings_of(algorithm).items()}
     return Run(
         game,
         compiled,
         source,
         **outcome,
         method=name,
-        converged=ending.converged,
-        reason=ending.reason,
-        seconds=time.perf_counter() - began,
         seed=int(seed),
-        settings=_settings(algorithm) | {"tol": tol, "max_rounds": max_rounds},
+        settings=settings | {"tol": tol, "max_rounds": max_rounds},
         accuracy=algorithm.accuracy,
         graph=[
             (compiled.agents[a], compiled.agents[b])
@@ -92,46 +100,77 @@ def seek(
     )
 
 
-def _iterate(
-    engine: Engine, world: World, observer: Observer, max_rounds: int, report: Callable[[int, float], object]
-) -> Ending:
+def _run(
+    loop: Loop, algorithm: Algorithm, setup: Setup, observer: Observer, path: Any, identity: dict[str, Any]
+) -> dict[str, Any]:
+    """The run's results, on every rank. Ranks beyond the count of agents only wait for them."""
+    began, world, engine, checkpoint = time.perf_counter(), None, None, None
     try:
-        engine.start()
-        while True:
-            views = [engine.algorithm.observe(part.state, part.agents) for part in engine.parts]
-            counts = [(part.transport.floats_sent, part.transport.messages) for part in engine.parts]
-            ending, until = None, 0
-            if seen := world.gather((views, counts)):
-                floats, messages = np.sum([count for _, counts in seen for count in counts], axis=0).tolist()
-                counters = {"floats_sent": floats, "messages": messages, "time": engine.time}
-                ending = observer.look(engine.rounds, [view for views, _ in seen for view in views], counters)
-                report(engine.rounds, observer.records[-1]["residual"])
-                if ending is None and engine.rounds >= max_rounds:
-                    shortfall = f"The run reached max_rounds = {max_rounds}, with {observer.shortfall()}."
-                    ending = Ending(False, f"{shortfall} Allow more rounds, or try another method.")
-                until = min(observer.next_round(engine.rounds), max_rounds)
-            ending, until = world.broadcast((ending, until))
-            if ending:
-                return ending
-            while engine.rounds < until:
-                engine.advance()
+        with ranks.together() as post:
+            borders = cuts(setup.game.player_of_agent, post.size if post else 1)
+            if post and len(borders) > 2:
+                world = RankWorld(post, borders) if post.rank < len(borders) - 1 else None
+            elif not post or post.rank == 0:
+                world = World(len(setup.game.agents))
+            if world:
+                checkpoint = None if path is None else Checkpoint(path, identity, world)
+                engine = _engine(algorithm, setup, world)
+                ending = loop.run(engine, world, checkpoint)
     except Halt as halt:
-        return Ending(False, str(halt))
-    except SolveError as error:
-        if engine.rounds == 0:
-            raise
-        return Ending(False, f"The run probably diverged. {error} {engine.algorithm.advice}")
+        ending = Ending(False, str(halt))
     except KeyboardInterrupt:
-        return Ending(False, f"The run was interrupted in round {engine.rounds + 1}.")
+        ending = Ending(False, f"The run was interrupted in round {engine.rounds + 1 if engine else 1}.")
+
+    with ranks.together() as post:
+        parts = [part for part in engine.parts if part.state is not None] if engine else []
+        own = [algorithm.summarize(part.state, part.agents) for part in parts], engine and engine.details()
+        outcome: Any = None
+        if gathered := post.gather(own, post.size) if post else [own]:
+            outcome = _outcome([s for summaries, _ in gathered for s in summaries], observer, setup)
+            details = outcome["details"] | (engine.combined([d for _, d in gathered if d]) if engine else {})
+            if post:
+                details["agents_per_rank"] = np.diff(borders).tolist() + [0] * (post.size + 1 - len(borders))
+            if checkpoint and checkpoint.resumed_at is not None:
+                details["resumed_at"] = checkpoint.resumed_at
+            seconds = time.perf_counter() - began + (checkpoint.earlier_seconds if checkpoint else 0.0)
+            outcome.update(converged=ending.converged, reason=ending.reason, seconds=seconds, details=details)
+        return post.broadcast(outcome, post.size) if post else outcome
 
 
-def _outcome(engine: Engine, world: World, observer: Observer, setup: Setup) -> dict[str, Any] | None:
-    """The run's results as last observed, on rank 0."""
-    parts, game = [part for part in engine.parts if part.state is not None], setup.game
-    gathered = world.gather([engine.algorithm.summarize(part.state, part.agents) for part in parts])
-    if not gathered:
-        return None
-    summaries, multipliers = [summary for own in gathered for summary in own], observer.multipliers
+def _engine(algorithm: Algorithm, setup: Setup, world: World) -> Engine:
+    if not algorithm.asynchronous:
+        return Engine(algorithm, setup, [world])
+    return (
+        ClockEngine(algorithm, setup, world)
+        if isinstance(world, RankWorld)
+        else PoissonEngine(algorithm, setup)
+    )
+
+
+def _check_ranks(runs: list[tuple[dict[str, Any], Any]]) -> None:
+    for rank, (identity, limits) in enumerate(runs):
+        other = difference(identity, runs[0][0]) or (
+            limits != runs[0][1] and "another tol, max_rounds or checkpoint"
+        )
+        if other:
+            raise ModelError(
+                f"Rank {rank} was given {other} than rank 0. All ranks must call seek alike: seed random data, and "
+                "build the model in a fixed order. For separate runs on each rank, use nashgrid.ranks.alone."
+            )
+
+
+@contextmanager
+def _warnings_of_first() -> Iterator[None]:
+    """Only rank 0 warns."""
+    with (
+        warnings.catch_warnings(action="ignore", category=NashgridWarning) if ranks.rank() else nullcontext()
+    ):
+        yield
+
+
+def _outcome(summaries: list[Summary], observer: Observer, setup: Setup) -> dict[str, Any]:
+    """The run's results as last observed."""
+    game, multipliers = setup.game, observer.multipliers
     if summaries:
         rows, values = (
             np.concatenate([getattr(s, name) for s in summaries]) for name in ("rows", "multipliers")
@@ -154,7 +193,7 @@ def _outcome(engine: Engine, world: World, observer: Observer, setup: Setup) -> 
         "simulated_time": float(latest.get("time", 0.0)),
         "disagreement": float(latest.get("disagreement", np.nan)),
         "history": observer.history(),
-        "details": {name: value for summary in summaries for name, value in summary.details.items()},
+        "details": _merged([summary.details for summary in summaries]),
     }
 
 
@@ -165,7 +204,9 @@ def _start_point(start: Any, compiled: CompiledGame, source: Source) -> Floats:
     return point
 
 
-def _check_arguments(method: Any, tol: Any, max_rounds: Any, seed: Any) -> None:
+def _check_arguments(method: Any, tol: Any, max_rounds: Any, seed: Any, checkpoint: Any) -> None:
+    if checkpoint is not None and not (isinstance(checkpoint, str | os.PathLike) and os.fspath(checkpoint)):
+        raise ModelError(f"checkpoint must be the path of a file, not {checkpoint!r}.")
     if tol is not None and not (isinstance(tol, Real) and 0 <= float(tol) < np.inf):
         raise ModelError(f"tol must be a number that is not negative, not {tol!r}.")
     if max_rounds is not None and not (
@@ -180,9 +221,13 @@ def _check_arguments(method: Any, tol: Any, max_rounds: Any, seed: Any) -> None:
         )
 
 
-def _settings(algorithm: Algorithm) -> dict[str, Any]:
-    names = [field.name for field in fields(algorithm)] if is_dataclass(algorithm) else vars(algorithm)
-    return {name: _plain(getattr(algorithm, name)) for name in names if not name.startswith("_")}
+def _merged(details: list[dict[str, Any]]) -> dict[str, Any]:
+    """Entries that are dicts, such as by agent, are joined. Of others the last counts."""
+    merged: dict[str, Any] = {}
+    for name, value in (item for own in details for item in own.items()):
+        is_joined = isinstance(value, dict) and isinstance(merged.get(name), dict)
+        merged[name] = merged[name] | value if is_joined else value
+    return merged
 
 
 def _plain(value: Any) -> Any:

@@ -1,7 +1,7 @@
 """Runs an algorithm's rounds in one process: all agents in lockstep, or each at the ticks of its own clock."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from nashgrid.distributed.algorithm import Algorithm
 from nashgrid.distributed.conditions import mean_wait
 from nashgrid.distributed.setup import Setup
 from nashgrid.distributed.transport import Transport
+from nashgrid.distributed.views import View
 from nashgrid.distributed.world import Route, World
 from nashgrid.game.arrays import Floats, Ints, ints
 
@@ -20,6 +21,14 @@ class Part:
     transport: Transport
     agents: Any
     state: Any = None
+
+
+class Report(NamedTuple):
+    """What one process shows to the observer."""
+
+    views: list[View]
+    floats_sent: int
+    messages: int
 
 
 class Engine:
@@ -40,6 +49,29 @@ class Engine:
             self._step(part, self.rounds + 1)
         self.rounds += 1
         self.time += self._round_time
+
+    def report(self) -> Report:
+        return Report(
+            [self.algorithm.observe(part.state, part.agents) for part in self.parts],
+            sum(part.transport.floats_sent for part in self.parts),
+            sum(part.transport.messages for part in self.parts),
+        )
+
+    def details(self) -> dict[str, Any]:
+        """What this process measured about the run."""
+        return {}
+
+    def combined(self, details: list[dict[str, Any]]) -> dict[str, Any]:
+        """Entries for `Run.details`, from all processes' `details`."""
+        return {}
+
+    def clock(self) -> dict[str, Any]:
+        """What a checkpoint must keep besides the parts."""
+        return {"rounds": self.rounds, "time": self.time}
+
+    def resume(self, clock: dict[str, Any]) -> None:
+        """Go on from a `clock`, once the parts are restored."""
+        self.rounds, self.time = clock["rounds"], clock["time"]
 
     def _step(self, part: Part, step: int) -> None:
         part.transport.begin(step)
@@ -63,7 +95,7 @@ class Buffers:
                 past[self.now % self.depth] = past[(self.now - 1) % self.depth]
 
 
-class _BufferRoute(Route):
+class BufferRoute(Route):
     def __init__(self, buffers: Buffers, name: str, owners: Ints, agent: int, needed: Ints) -> None:
         self._own = np.flatnonzero(owners == agent)
         super().__init__(np.union1d(self._own, needed))
@@ -83,14 +115,14 @@ class _BufferRoute(Route):
         ]
 
 
-class _LoneAgent(World):
+class LoneAgent(World):
     is_asynchronous = True
 
     def __init__(self, buffers: Buffers, agent: int) -> None:
         self.held, self._buffers = ints([agent]), buffers
 
     def route(self, name: str, owners: Ints, slots: Ints, receivers: Ints) -> Route:
-        return _BufferRoute(self._buffers, name, owners, self.held[0], slots[receivers == self.held[0]])
+        return BufferRoute(self._buffers, name, owners, self.held[0], slots[receivers == self.held[0]])
 
 
 class PoissonEngine(Engine):
@@ -100,7 +132,7 @@ class PoissonEngine(Engine):
         self._topology, self._seed = setup.topology, setup.seed
         self.buffers = Buffers(setup.topology.size, setup.topology.delay.most)
         super().__init__(
-            algorithm, setup, [_LoneAgent(self.buffers, agent) for agent in range(setup.topology.size)]
+            algorithm, setup, [LoneAgent(self.buffers, agent) for agent in range(setup.topology.size)]
         )
 
     def advance(self) -> None:
@@ -114,3 +146,12 @@ class PoissonEngine(Engine):
             self._step(self.parts[agent], buffers.now)
         self.rounds += 1
         self.time += random.gamma(count) / rates.sum()
+
+    def clock(self) -> dict[str, Any]:
+        return super().clock() | {"activations": self.buffers.now, "buffers": self.buffers.past}
+
+    def resume(self, clock: dict[str, Any]) -> None:
+        super().resume(clock)
+        # A run on real clocks keeps no past, and may have stopped within a round.
+        self.buffers.now = self.rounds * len(self.parts)
+        self.buffers.past.update(clock.get("buffers", {}))

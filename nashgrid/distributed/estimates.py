@@ -63,13 +63,13 @@ class Estimators:
         return self._mix_in_clusters(padded)[self._is_filled]
 
     def disagreement(self, estimates: Floats, mixed: Floats) -> Floats:
-        """Sums of squares: of a bound on the distance from consensus, and of the estimates."""
-        moved = (estimates - mixed).ravel()
-        return np.array([moved @ moved / self._gap**2, estimates.ravel() @ estimates.ravel()])
+        """Each agent's sums of squares: of a bound on the distance from consensus, and of the estimates."""
+        moved = estimates - mixed
+        return np.array([np.vecdot(moved, moved) / self._gap**2, np.vecdot(estimates, estimates)]).T
 
     def view(self, state: "Tracking") -> View:
         values = state.estimates.take(self.own[self._reported])
-        return View(self.sets.columns[self._reported], values, disagreement=tuple(state.disagreement))
+        return View(self.sets.columns[self._reported], values, disagreement=tuple(state.disagreement.sum(axis=0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +100,8 @@ class TrackingMethod(Algorithm):
     def init(self, agents: Estimators, transport: Transport) -> Tracking:
         estimates = agents.start()
         gradients = agents.gradient(estimates)
-        return Tracking(estimates, gradients, gradients, np.full(len(agents.sets.rows), np.nan), np.zeros(2))
+        normals = np.full(len(agents.sets.rows), np.nan)
+        return Tracking(estimates, gradients, gradients, normals, np.zeros((len(estimates), 2)))
 
     def observe(self, state: Tracking, agents: Estimators) -> View:
         return agents.view(state)

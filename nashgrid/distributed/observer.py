@@ -52,6 +52,9 @@ class Observer:
     disagreement  between the agents' estimates
     """
 
+    # What a checkpoint keeps, besides the records.
+    REMEMBERS = ("trail", "peaks", "point", "multipliers")
+
     def __init__(self, algorithm: Algorithm, setup: Setup, tol: float, reference: Floats | None) -> None:
         self._game, self._algorithm, self._tol, self._reference = setup.game, algorithm, tol, reference
         topology = setup.topology
@@ -83,7 +86,7 @@ class Observer:
         multipliers, spread = pooled(view.rows, view.multipliers, len(game.constraints))
         last = np.nan_to_num(self.point[: game.outputs.stop]), np.nan_to_num(self.multipliers)
         self.view, self.point, self.multipliers = view, point, multipliers
-        is_finite = np.isfinite(view.values).all() and np.isfinite(view.multipliers).all()
+        is_finite = bool(np.isfinite(view.values).all() and np.isfinite(view.multipliers).all())
         point, multipliers = game.complete(np.nan_to_num(point), keep_splits=True), np.nan_to_num(multipliers)
         sizes = self._sizes(rounds, point, multipliers)
         gap, total = view.disagreement
@@ -156,10 +159,11 @@ class Observer:
 
     def _violation(self, point: Floats) -> float:
         game, lengths = self._game, self._lengths
-        if not game.constraints.is_affine:
-            lengths = np.sqrt(game.constraints.jacobian(point).power(2).sum(axis=1))
         values = game.constraints.value(point)
         excess = np.maximum(values - game.row_upper, game.row_lower - values).clip(0) * self._is_checked
+        # The Jacobian is costly, and a projected point leaves a curved set by rounding only.
+        if np.any((game.constraints.degrees > 1) & (excess > 1e-14 * np.abs(values))):
+            lengths = np.sqrt(game.constraints.jacobian(point).power(2).sum(axis=1))
         distances = [excess / np.where(lengths > 0, lengths, 1.0)]
         if len(game.clearing):
             surplus, slopes = game.clearing.value(point), np.sqrt(game.clearing.linear.power(2).sum(axis=1))

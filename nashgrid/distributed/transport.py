@@ -27,6 +27,9 @@ class Transport:
         self.step = 0
         # What links remember from earlier steps, which a checkpoint must keep.
         self.memory: dict[str, Any] = {}
+        # For an entry of `memory`: the axis along which it has rows, their numbers, and the agent of each.
+        self.layout: dict[str, tuple[int, Ints, Ints]] = {}
+        self._links: dict[str, Link] = {}
         self._mixers: dict[str, Mixer] = {}
         self._calls = 0
 
@@ -62,6 +65,13 @@ class Transport:
     def begin(self, step: int) -> None:
         """For the driver: the next step starts."""
         self.step, self._calls = step, 0
+
+    def restore(self, memory: dict[str, Any], layout: dict[str, Any], *counts: int) -> None:
+        """For a checkpoint: go on from its memory, step, numbers sent and messages."""
+        self.memory, self.layout = memory, layout | self.layout
+        self.step, self.floats_sent, self.messages = counts
+        for link in self._links.values():
+            link.send_again()
 
     def lost(self, senders: Ints, receivers: Ints) -> Flags:
         pairs = np.minimum(senders, receivers) * self.topology.size + np.maximum(senders, receivers)
@@ -129,6 +139,18 @@ class Link:
         self._is_delayed = topology.delay.most > 0 and not transport.world.is_asynchronous
         self._can_fail = topology.loss.probability > 0 or len(present) > 1
 
+        self._sent, own = f"{name}: sent", np.flatnonzero(transport.is_held[owners])
+        transport.layout[self._sent] = 0, own, owners[own]
+        transport.layout[f"{name}: past"] = 1, self.wires, self.receivers
+        transport.layout[f"{name}: last"] = 0, self.wires, self.receivers
+        if transport._links.setdefault(name, self) is self:
+            self.send_again()
+
+    def send_again(self) -> None:
+        """After a checkpoint, put the last values back on the wires, uncounted."""
+        if self._sent in self._transport.memory:
+            self._route.send(self._transport.memory[self._sent])
+
     def send(self, values: Floats) -> None:
         """`values` has a row for each slot that the agents held here own, in the order of the slots."""
         transport = self._transport
@@ -136,6 +158,7 @@ class Link:
         width = 1 if self._is_padded or values.ndim == 1 else int(np.prod(values.shape[1:]))
         transport.floats_sent += numbers * width
         transport.messages += messages if width else 0
+        transport.memory[self._sent] = values
         self._route.send(values)
 
     def receive(self) -> Floats:

@@ -44,3 +44,7 @@ class World:
     def broadcast(self, item: Any) -> Any:
         """Rank 0's item on every process. Not counted."""
         return item
+
+    def scatter(self, items: list[Any]) -> Any:
+        """This process's own from rank 0's list. Not counted."""
+        return items[0]

@@ -16,7 +16,7 @@ import numpy as np
 
 from nashgrid.errors import NashgridError
 
-CLOSE, EXIT, STUCK, GATHER, BROADCAST, FIRST_FREE_TAG = range(6)
+CLOSE, EXIT, STUCK, GATHER, BROADCAST = range(5)
 # A wait polls for this long where each rank has a core, and then sleeps for a tenth of the time it has waited.
 SPIN_SECONDS, LONGEST_NAP = 3e-4, 0.01
 STUCK_SECONDS = 1.0
@@ -31,6 +31,8 @@ class _Abandoned(BaseException):
 
 
 class Post:
+    first_free_tag = BROADCAST + 1
+
     def __init__(self, mpi: Any) -> None:
         self._mpi, self._status = mpi, mpi.Status()
         self._comm, copying = mpi.COMM_WORLD.Idup()
@@ -42,8 +44,8 @@ class Post:
         self._spin = SPIN_SECONDS if _has_own_core() else 0.0
         self._leaving: deque[Any] = deque()
         self._arriving: deque[tuple[Any, int, int, Any]] = deque()
-        # By block, sender and tag.
-        self._inbox: dict[tuple[int, int, int], deque[Any]] = defaultdict(deque)
+        # By block and tag, and then by sender.
+        self._inbox: dict[tuple[int, int], dict[int, deque[Any]]] = defaultdict(lambda: defaultdict(deque))
         self._block, self._block_of = 0, [0] * self.size
         # By block and sender: None, the sender's packed error, or False if it was abandoned.
         self._verdicts: dict[int, dict[int, Any]] = defaultdict(dict)
@@ -74,6 +76,15 @@ class Post:
         self.finish([self.send(target, BROADCAST, data) for target in range(1, ranks)])
         return item
 
+    def scatter(self, items: list[Any]) -> Any:
+        """Each rank's own from rank 0's list."""
+        if self.rank > 0:
+            return pickle.loads(self.take(0, BROADCAST))
+        self.finish(
+            [self.send(target, BROADCAST, pickle.dumps(items[target])) for target in range(1, len(items))]
+        )
+        return items[0]
+
     def finish(self, requests: list[Any]) -> None:
         """See messages off. A long one moves only while its sender attends to it."""
         if not self._mpi.Request.Testall(requests):
@@ -81,15 +92,15 @@ class Post:
 
     def take(self, source: int, tag: int) -> Any:
         """The bytes of the next message, waiting for it."""
-        queue = self._inbox[self._block, source, tag]
+        queue = self._inbox[self._block, tag][source]
         if not queue:
             self._wait(lambda: queue or self.check(source), may_be_stuck=True)
         return queue.popleft()
 
-    def arrived(self, source: int, tag: int) -> list[Any]:
-        """The objects that `collect` has brought in, oldest first."""
-        queue = self._inbox[self._block, source, tag]
-        return [pickle.loads(queue.popleft()) for _ in range(len(queue))]
+    def arrived(self, tag: int) -> list[tuple[int, Any]]:
+        """The senders and objects that `collect` has brought in, each sender's oldest first."""
+        queues = self._inbox.pop((self._block, tag), {})
+        return [(source, pickle.loads(data)) for source, queue in queues.items() for data in queue]
 
     def collect(self) -> None:
         """Bring in whatever has come, without waiting."""
@@ -118,11 +129,18 @@ class Post:
             None if error is None else not isinstance(error, _Abandoned) and _packed(error, self.rank)
         )
         self._tell_all(CLOSE, verdicts[self.rank])
-        self._wait(
-            lambda: all(other in verdicts or other in self._exited for other in self._others),
-            may_be_stuck=self.rank > 0,
-        )
-        self._wait(lambda: not self._leaving)
+
+        def is_closed() -> bool:
+            return not self._leaving and all(
+                other in verdicts or other in self._exited for other in self._others
+            )
+
+        interruption = None
+        try:
+            self._wait(is_closed, may_be_stuck=self.rank > 0)
+        except KeyboardInterrupt as first:
+            interruption = first
+            self._wait(is_closed)
         del self._verdicts[self._block]
         self._block += 1
         for key in [key for key in self._inbox if key[0] < self._block]:
@@ -132,7 +150,7 @@ class Post:
         if gone := [other for other in self._others if other not in verdicts]:
             cause = self._exited[gone[0]] or f"without an error. {OUT_OF_STEP}"
             return NashgridError(f"Rank {gone[0]} has exited {cause}")
-        return NashgridError(OUT_OF_STEP) if False in verdicts.values() else None
+        return NashgridError(OUT_OF_STEP) if False in verdicts.values() else interruption
 
     def leave(self, error: BaseException | None) -> None:
         """Say that this process exits, and sleep until all do: MPI's own shutdown would spin."""
@@ -153,7 +171,7 @@ class Post:
         elif tag == STUCK:
             self._stuck[source] = pickle.loads(data)
         else:
-            self._inbox[self._block_of[source], source, tag].append(data)
+            self._inbox[self._block_of[source], tag][source].append(data)
 
     def _wait(self, is_done: Callable[[], Any], may_be_stuck: bool = False) -> None:
         began, reported = time.perf_counter(), None
