@@ -3,15 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, Literal, NamedTuple, Self, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
-from nashgrid.distributed import forward_backward
-from nashgrid.distributed.algorithm import require_positive
+from nashgrid.distributed.algorithm import AFFINE_COUPLING, Feature, Needs, require_positive
 from nashgrid.distributed.feedback_agents import FeedbackAgents
-from nashgrid.distributed.feedback_design import design_for
-from nashgrid.distributed.forward_backward import ForwardBackward
+from nashgrid.distributed.node_consensus import Duals, NodeMethod
 from nashgrid.distributed.plant import UserPlant, meters
 from nashgrid.distributed.setup import Setup
 from nashgrid.distributed.transport import Transport
@@ -26,10 +24,10 @@ Sensitivity = Literal["recursive", "perturbation", "nominal", "exact"]
 
 class State(NamedTuple):
     decisions: Floats
+    normals: Floats
     multipliers: Floats
     auxiliaries: Floats
     flows: Floats
-    normals: Floats
     readings: Floats
     sensitivity: Floats
     # For each agent, the curvature that sets its step; zero until it first moves.
@@ -38,7 +36,7 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Feedback(ForwardBackward):
+class Feedback(NodeMethod):
     """`ForwardBackward`, with outputs that are measured and a sensitivity that may be estimated.
 
     sensitivity   "recursive" and "perturbation" (the paper's) estimate it from two probes a round. "nominal" is the
@@ -68,7 +66,7 @@ class Feedback(ForwardBackward):
     record: bool = False
 
     name = "feedback"
-    needs = replace(ForwardBackward.needs, tolerates=frozenset())
+    needs = Needs(AFFINE_COUPLING | {Feature.OUTPUTS})
     default_tol = 1e-6
     default_max_rounds = 50_000
     advice = (
@@ -104,44 +102,37 @@ class Feedback(ForwardBackward):
     def floats_held(self, setup: Setup) -> int:
         return super().floats_held(setup) + 30 * len(meters(setup.game)[0]) * setup.game.decisions.stop
 
-    def configure(self, setup: Setup) -> Self:
-        curvature = design_for(setup).curvature
-        return self.with_dual_steps(setup, curvature, curvature)
-
     def prepare(self, setup: Setup, transport: Transport) -> FeedbackAgents:
         return FeedbackAgents(self, setup, transport)
 
     def init(self, agents: FeedbackAgents, transport: Transport) -> State:
-        first, plant = agents.iteration.first(), agents.plant
-        decisions = agents.disturb(0, first.decisions)
+        decisions, normals = agents.disturb(0, agents.start), np.full(len(agents.sets.rows), np.nan)
         readings = self._apply(0, decisions, agents)
         if self.sensitivity == "nominal":
-            sensitivity = plant.model_sensitivity(
-                0, np.where(np.isnan(agents.nominal), decisions, agents.nominal)
-            )
+            at = np.where(np.isnan(agents.nominal), decisions, agents.nominal)
+            sensitivity = agents.plant.model_sensitivity(0, at)
         else:
             sensitivity = np.zeros((len(readings), len(agents.amplitudes)))
-        return State(decisions, *first[1:], readings, sensitivity, np.zeros(len(transport.held)), 0)
+        stiffness = np.zeros(len(transport.held))
+        return State(decisions, normals, *agents.consensus.first(), readings, sensitivity, stiffness, 0)
 
     def step(self, state: State, agents: FeedbackAgents, transport: Transport) -> State:
-        now, sensitivity, stiffness = state.round, state.sensitivity, state.stiffness
-        agents.disturb(now, state.decisions)
+        decisions, normals, *_, sensitivity, stiffness, now = state
+        duals = Duals(state.multipliers, state.auxiliaries, state.flows)
+        agents.disturb(now, decisions)  # It has an effect only where a run resumes.
         if self.sensitivity == "exact":
-            sensitivity = agents.plant.model_sensitivity(now, state.decisions)
+            sensitivity = agents.plant.model_sensitivity(now, decisions)
         elif agents.estimator:
-            sensitivity = agents.probe(now, state.decisions, sensitivity)
-        moved = forward_backward.State(*state[:5])
+            sensitivity = agents.probe(now, decisions, sensitivity)
         if now >= agents.warm_up:
-            gradient = agents.gradients(state.decisions, state.readings, sensitivity, agents.parameters)
+            gradient = agents.gradients(decisions, state.readings, sensitivity, agents.parameters)
             stiffness = agents.stiffness(gradient, stiffness)
-            step_size = (
-                1 / stiffness if self.step_size is None else np.asarray(self.step_size)[transport.held]
-            )
-            moved = agents.iteration.next(moved, gradient.values, step_size)
-        decisions = agents.disturb(now + 1, moved.decisions)
-        return State(
-            decisions, *moved[1:], self._apply(now + 1, decisions, agents), sensitivity, stiffness, now + 1
-        )
+            push = gradient.values + agents.blocks.pressure(state.multipliers)
+            decisions, normals = agents.descend(decisions, push, stiffness)
+            duals = agents.consensus.next(duals, state.decisions, decisions, agents.compliance(stiffness))
+        decisions = agents.disturb(now + 1, decisions)
+        readings = self._apply(now + 1, decisions, agents)
+        return State(decisions, normals, *duals, readings, sensitivity, stiffness, now + 1)
 
     def _apply(self, now: int, decisions: Floats, agents: FeedbackAgents) -> Floats:
         readings = agents.plant.measure(now, decisions[None])[0]
@@ -163,7 +154,7 @@ class Feedback(ForwardBackward):
         details: dict[str, Any] = {"plant_calls": 1 + state.round * (3 if agents.estimator else 1)}
         if self.record and agents.plant.is_here:
             details["trace"] = agents.plant.trace()
-        return replace(super().summarize(state, agents), details=details)
+        return Summary(agents.sets.rows, state.normals, details)
 
 
 _ONLY_FOR = {
@@ -172,13 +163,3 @@ _ONLY_FOR = {
     "frequencies": ("perturbation",),
     "nominal_at": ("nominal",),
 }
-
-
-@dataclass(frozen=True)
-class ExactFeedback(Feedback):
-    """What `forward-backward` is on a game with outputs: the paper's golden algorithm."""
-
-    sensitivity: Sensitivity = "exact"
-
-    name = ForwardBackward.name
-    needs = ForwardBackward.needs

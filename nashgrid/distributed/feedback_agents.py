@@ -6,9 +6,10 @@ import numpy as np
 
 from nashgrid.distributed.agents import Blocks
 from nashgrid.distributed.algorithm import Halt
+from nashgrid.distributed.curvature import spectral_norm
 from nashgrid.distributed.disturbances import Disturbances
 from nashgrid.distributed.feedback_design import design_for
-from nashgrid.distributed.forward_backward import Iteration, slowness
+from nashgrid.distributed.node_consensus import Consensus, slowness
 from nashgrid.distributed.output_gradients import Gradient, OutputGradients
 from nashgrid.distributed.plant import Plant, meters, set_point_columns
 from nashgrid.distributed.sensitivity import Perturbation, Recursive
@@ -32,12 +33,14 @@ class FeedbackAgents:
         game, held, design = setup.game, transport.held, design_for(setup)
         self.sets = Sets(game, [setup.agent_sets[agent] for agent in held], setup.passive(False))
         self.blocks = Blocks(setup.coupling, game.operator, held, game.prices.start)
-        self.is_inequality, self.first_output = setup.coupling.is_inequality, game.outputs.start
+        self.first_output = game.outputs.start
         self._columns = columns = self.sets.columns
-        self.agent_of = np.searchsorted(held, game.operator[columns])
-        self.agent_of_row = np.searchsorted(held, game.row_agent[self.sets.rows])
+        self._agent_of = np.searchsorted(held, game.operator[columns])
+        self._agent_of_row = np.searchsorted(held, game.row_agent[self.sets.rows])
         self.start = self.sets.project(setup.start[columns])
-        self.iteration = Iteration(method, self, transport)
+        self._gains, self._elastic = design.gains[held], spectral_norm(setup.coupling.elasticity)
+        response = (design.gains.mean() / design.curvature + self._elastic / len(game.agents)) or 1.0
+        self.consensus = Consensus(method, setup, transport, self.blocks, response / (8 * method.dual_weight))
         self.nominal = _by_name(game, {} if method.nominal_at is None else method.nominal_at)[columns]
 
         self._disturbances = Disturbances(
@@ -59,7 +62,8 @@ class FeedbackAgents:
         )
         self.gradients = OutputGradients(self._disturbances.game, transport, (1 + lag) * design.bending)
         self._first_moves = _FIRST_MOVE * np.where(design.spans > 0, design.spans, np.inf)[columns]
-        self._least_stiffness, self._caution = design.curvature, design.asymmetry * slowness(setup)
+        self._least_stiffness = design.curvature * np.where(self._gains > 0, 0.25, 1e-3)
+        self._caution, self._step_size = design.asymmetry * slowness(setup), method.step_size
 
     def _prepare_probes(
         self, method: Any, game: CompiledGame, transport: Transport
@@ -105,12 +109,23 @@ class FeedbackAgents:
 
     def stiffness(self, gradient: Gradient, before: Floats) -> Floats:
         """One over each agent's step: it rises at once with the curvature that the agent sees, and falls slowly."""
-        curvatures = self._caution * np.maximum(gradient.curvatures, self._least_stiffness)
+        if self._step_size is not None:
+            return np.full(len(before), 1 / self._step_size)
+        curvatures = self._caution * gradient.curvatures
         if not before.all():
             curvatures = np.maximum(curvatures, np.abs(gradient.values) / self._first_moves)
-        stiffness = np.maximum(before / _GROWTH, self._least_stiffness)
-        np.fmax.at(stiffness, self.agent_of, curvatures)
+        stiffness = np.maximum(before / _GROWTH, self._caution * self._least_stiffness)
+        np.fmax.at(stiffness, self._agent_of, curvatures)
         return stiffness
+
+    def descend(self, decisions: Floats, push: Floats, stiffness: Floats) -> tuple[Floats, Floats]:
+        """The decisions after a projected step, and the multipliers of the agents' own constraints."""
+        moved, normals = self.sets.project_with_multipliers(decisions - push / stiffness[self._agent_of])
+        return moved, normals * stiffness[self._agent_of_row]
+
+    def compliance(self, stiffness: Floats) -> Floats:
+        """The gradient takes up at most half of the stiffness, which leaves the other half to the coupling."""
+        return (2 * self._gains / stiffness + self._elastic)[:, None]
 
 
 def _amplitudes(method: Any, game: CompiledGame, spans: Floats) -> Floats:

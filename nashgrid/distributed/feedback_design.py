@@ -6,19 +6,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from nashgrid.distributed.curvature import spectral_norm, stiffness
-from nashgrid.distributed.forward_backward import typical_curvature
-from nashgrid.distributed.output_model import OutputModel
 from nashgrid.distributed.plant import meters
 from nashgrid.distributed.sets import Sets
 from nashgrid.distributed.setup import Setup
 from nashgrid.errors import SolveError
-from nashgrid.game.arrays import Floats, Sparse, sparse
+from nashgrid.game.arrays import Floats, Sparse, selection, sparse
+from nashgrid.game.compiled import CompiledGame
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
     # For each decision, the width of its set, or its size at the start (at least 1) if that is less.
     spans: Floats
+    # For each agent, a bound on the squared norm of its block of the coupling.
+    gains: Floats
     # A typical curvature of the costs, and the factor by which their asymmetry must shorten a step.
     curvature: float
     asymmetry: float
@@ -35,8 +36,10 @@ def design_for(setup: Setup) -> Design:
     reached = np.array([sets.project(start + sizes * sign) for sign in np.vstack([signs, -signs])])
     spans = np.minimum(np.ptp(reached, axis=0), sizes)
     spans = np.where(spans > 1e-9 * sizes, spans, 0.0)
+    gains = np.sqrt(_squared_norms(setup.coupling.matrix, game) * _squared_norms(setup.coupling.action, game))
 
-    model, (measured, _) = OutputModel.of(setup.declaration, game), meters(game)
+    model, (measured, _) = setup.output_model, meters(game)
+    assert model
 
     def linearized(decisions: Floats) -> tuple[Floats, Floats]:
         point = model.solve(np.r_[decisions, np.zeros(game.width - count)], {})
@@ -52,14 +55,16 @@ def design_for(setup: Setup) -> Design:
                 )
     except SolveError:
         # The plant itself says so when it is first applied, unless it is not this model.
-        return Design(spans, 1.0, 1.0, np.zeros((len(measured), count)))
+        return Design(spans, gains, 1.0, 1.0, np.zeros((len(measured), count)))
     with np.errstate(all="ignore"):
         direct, total, gradient = _derivatives(setup, point, sensitivity)
     if not (np.isfinite(total.data).all() and np.isfinite(gradient).all()):
-        return Design(spans, 1.0, 1.0, bending)
+        return Design(spans, gains, 1.0, 1.0, bending)
     flat = (np.abs(gradient).max() or 1.0) / (spans.max() or 1.0)
-    curvature = typical_curvature(direct) or typical_curvature(total) or flat
-    return Design(spans, curvature, max(stiffness(total) / (spectral_norm(total) or 1.0), 1.0), bending)
+    curvature = _typical_curvature(direct) or _typical_curvature(total) or flat
+    return Design(
+        spans, gains, curvature, max(stiffness(total) / (spectral_norm(total) or 1.0), 1.0), bending
+    )
 
 
 def _derivatives(setup: Setup, point: Floats, sensitivity: Floats) -> tuple[Sparse, Sparse, Floats]:
@@ -76,3 +81,19 @@ def _derivatives(setup: Setup, point: Floats, sensitivity: Floats) -> tuple[Spar
     values = game.expanded(slopes.values)
     changes = gather @ values.jacobian(point)
     return changes[:, :count], sp.csr_array(changes @ response), gather @ values.value(point)
+
+
+def _typical_curvature(jacobian: Sparse) -> float:
+    """The median curvature of a player's cost along a variable that has any, else zero."""
+    diagonal = jacobian.diagonal()
+    return float(np.median(diagonal[diagonal > 0])) if (diagonal > 0).any() else 0.0
+
+
+def _squared_norms(matrix: Sparse, game: CompiledGame) -> Floats:
+    """For each agent, a bound on the squared norm of its block: the largest row sum of |A_i|' |A_i|."""
+    sizes, bounds = abs(matrix).tocoo(), np.zeros(len(game.agents))
+    if sizes.nnz:
+        row_sums = abs(matrix) @ selection(game.operator, len(game.agents))
+        terms = sizes.data * row_sums[sizes.row, game.operator[sizes.col]]
+        np.maximum.at(bounds, game.operator, np.bincount(sizes.col, terms, len(game.operator)))
+    return bounds

@@ -70,6 +70,15 @@ class OutputModel:
         memory["outputs"] = point[self._outputs].copy()
         return point
 
+    def smooth_outputs(self, point: Floats) -> Floats:
+        """The outputs at this point, or NaN where they or their derivatives do not exist."""
+        try:
+            solved = self.solve(point, {})
+        except SolveError:
+            return np.full(self._count, np.nan)
+        is_smooth = self._refactor(solved) and np.isfinite(self._along_decisions(solved)).all()
+        return solved[self._outputs] if is_smooth else np.full(self._count, np.nan)
+
     def sensitivity(self, solved: Floats, rows: Ints) -> Floats:
         """The derivatives of the outputs numbered `rows` along all decisions."""
         if not self._refactor(solved):
@@ -85,12 +94,13 @@ class OutputModel:
         while True:
             step = self._factor.solve(self._residual(point))
             size = np.abs(step).max()
-            if size <= _ACCURACY * scale:
-                outputs -= step
-                return True
-            if not size < _CHORD_CONTRACTION * previous:
+            contraction = size / previous
+            if not (contraction < _CHORD_CONTRACTION or size <= _ACCURACY * scale):
                 return False
             outputs -= step
+            # What is left after this step is about the next one.
+            if size * (contraction or 1.0) <= _ACCURACY * scale:
+                return True
             previous = size
 
     def _newton_from_any_start(self, point: Floats, last: Floats) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from nashgrid.distributed.coupling import Coupling, coupling_rows, find_coupling
 from nashgrid.distributed.curvature import stiffness
 from nashgrid.distributed.network import Topology
+from nashgrid.distributed.output_model import OutputModel
 from nashgrid.distributed.sets import Sets, passive_columns
 from nashgrid.errors import ModelError, listing
 from nashgrid.game import Game
@@ -56,6 +57,22 @@ class Setup:
         return self._passive[by_cluster]
 
     @cached_property
+    def multiplier_range(self) -> tuple[Floats, Floats]:
+        """For each coupling row: an inequality's multiplier is not negative, and a price keeps to its bounds."""
+        game, coupling = self.game, self.coupling
+        free, factors = np.full(len(coupling.rows), np.inf), coupling.factors[len(coupling.rows) :]
+        lowest, highest = (
+            np.r_[-free, game.lower[game.prices] / factors],
+            np.r_[free, game.upper[game.prices] / factors],
+        )
+        return np.where(coupling.is_inequality, np.maximum(lowest, 0.0), lowest), highest
+
+    @cached_property
+    def output_model(self) -> OutputModel | None:
+        has_outputs = self.game.outputs.stop > self.game.outputs.start
+        return OutputModel.of(self.declaration, self.game) if has_outputs else None
+
+    @cached_property
     def start(self) -> Floats:
         """The decisions that agents project onto their sets to start: the user's, else zero.
 
@@ -69,14 +86,17 @@ class Setup:
             point = self._point(np.where(np.isnan(given[game.decisions]), rest, given[game.decisions]))
             return point[game.decisions]
 
-        if game.costs.is_quadratic or game.outputs.stop > game.outputs.start:
+        if game.costs.is_quadratic and not self.output_model:
             return completed(np.zeros(len(lower)))
         sets = Sets(game, self.agent_sets)
         for depth in (0.0, 1.0, 0.1, 10.0, 1e-3, 1e3, -1.0):
-            margin = np.minimum(abs(depth), (upper - lower) * min(abs(depth), 1.0) / 2)
+            margin = np.minimum(abs(depth), (upper - lower) * min(abs(depth) or 1.0, 1.0) / 2)
             start = completed(np.clip(depth, lower + margin, upper - margin))
             if self._is_defined(sets.project(start)):
                 return start
+        if self.output_model:
+            # The plant may differ from the model, and it says so itself if it fails.
+            return completed(np.zeros(len(lower)))
         with np.errstate(all="ignore"):
             costs = game.costs.value(self._point(sets.project(completed(np.zeros(len(lower))))))
         undefined = listing(game.agents[agent] for agent in np.flatnonzero(~np.isfinite(costs)))
@@ -142,8 +162,11 @@ class Setup:
         return [passive_columns(self.game, coupled), passive_columns(self.game, shared)]
 
     def _point(self, decisions: Floats) -> Floats:
+        point = np.r_[decisions, np.ones(self.game.width - len(decisions))]
+        if self.output_model:
+            point[self.game.outputs] = self.output_model.smooth_outputs(point)
         with np.errstate(all="ignore"):
-            return self.game.complete(np.r_[decisions, np.ones(self.game.width - len(decisions))])
+            return self.game.complete(point)
 
     def _is_defined(self, decisions: Floats) -> bool:
         point, slopes = self._point(decisions), self.game.cost_slopes.values
