@@ -73,11 +73,14 @@ def find_curvatures(game: CompiledGame, tracked: Tracked, scopes: Scopes, start:
 
 
 def _typical(game: CompiledGame, start: Floats, curvatures: Floats) -> tuple[Floats, float]:
-    size = len(start)
-    point = game.complete(np.r_[start, np.zeros(game.width - size)])
+    point = game.complete(np.r_[start, np.zeros(game.width - len(start))])
     slopes = np.abs(game.pseudo_gradient.value(point))
-    spans = (game.upper - game.lower)[:size]
-    spans = np.where((spans > 0) & (spans < 1e4 * game.typical_size), spans, game.typical_size)
+    spans = (game.upper - game.lower)[game.decisions]
+    size, is_curved = game.typical_size, (curvatures > 0) & (slopes > 0)
+    if size == 1 and is_curved.any():
+        # No bound tells the scale, so the distance to where the slopes vanish must.
+        size = float(np.median(slopes[is_curved] / curvatures[is_curved]))
+    spans = np.where((spans > 0) & (spans < 1e4 * size), spans, size)
     typical = np.where(curvatures > 0, np.maximum(curvatures, 1e-2 * slopes / spans), slopes / spans)
     is_known = typical > 0
     money = float(np.median((typical * spans**2)[is_known])) if is_known.any() else 1.0

@@ -60,8 +60,10 @@ class Scopes:
         self.mass *= (self.sizes / np.bincount(self.scope, self.mass, count))[self.scope]
         self.gaps = self._gaps(sum(self.weights(graph, slice(None)) for graph in self.graphs) / period)
         self.gaps *= 1 - topology.loss.probability
-        # How many rounds a tree takes to hand a value down.
-        self.depths = self._depths() * period / (1 - topology.loss.probability)
+        # How many rounds a tree takes to hand a value down to each node, and to all.
+        self.hops = self._hops() * period / (1 - topology.loss.probability)
+        self.depths = np.zeros(count)
+        np.maximum.at(self.depths, self.scope, self.hops)
 
     def node(self, scopes: Ints, agents: Ints) -> Ints:
         """The node of each pair, or -1."""
@@ -98,13 +100,11 @@ class Scopes:
             gaps[scope] = spectral_gap(weights[nodes][:, nodes])
         return gaps
 
-    def _depths(self) -> Floats:
+    def _hops(self) -> Floats:
         above, depths = self.node(self.scope, self._parent), 1.0 * (self._parent != self.agent)
         while not np.array_equal(above, above[above]):
             depths, above = depths + depths[above], above[above]
-        deepest = np.zeros(len(self.sizes))
-        np.maximum.at(deepest, self.scope, depths)
-        return deepest
+        return depths
 
 
 class Slots:

@@ -6,9 +6,11 @@ from enum import IntEnum
 import numpy as np
 import scipy.sparse as sp
 
+from nashgrid.distributed.common_sums import common_sums
 from nashgrid.distributed.coupling import Coupling
 from nashgrid.game.arrays import Floats, Ints, Sparse, ints, selection, sparse
 from nashgrid.game.compiled import CompiledGame
+from nashgrid.game.slopes import Slopes
 
 
 class Kind(IntEnum):
@@ -62,15 +64,10 @@ def find_tracked(game: CompiledGame, coupling: Coupling) -> Tracked:
     """The coupling's rows come first, in its order."""
     size, agents, operator, rows = game.decisions.stop, len(game.agents), game.operator, len(coupling)
     slopes = game.cost_slopes.take(np.flatnonzero(game.cost_slopes.columns < size))
-    linear, taken = slopes.values.linear, game.given_definitions
-    constants = slopes.values.constant + linear[:, game.givens] @ taken.constant
-
-    # Prices are left out, since they push through the coupling.
-    terms = sp.coo_array(
-        sp.hstack([linear[:, part] for part in (game.decisions, game.givens, game.aggregates)])
+    constants = (
+        slopes.values.constant + slopes.values.linear[:, game.givens] @ game.given_definitions.constant
     )
-    terms.eliminate_zeros()
-    definitions = sp.vstack([sp.eye_array(size), taken.linear[:, game.decisions], game.sums], format="csr")
+    terms, definitions = _terms(game, slopes)
     knower, along = slopes.rows[terms.row], slopes.columns[terms.row]
     is_own = (terms.col < size) & (operator[np.minimum(terms.col, size - 1)] == knower)
     is_mine = operator[along] == knower
@@ -132,3 +129,21 @@ def find_tracked(game: CompiledGame, coupling: Coupling) -> Tracked:
         private=part(is_own & is_mine, along, terms.col, size),
         involved=involved,
     )
+
+
+def _terms(game: CompiledGame, slopes: Slopes) -> tuple[Sparse, Sparse]:
+    """The slopes' terms in the decisions and then in the distinct sums, and all of these in the decisions.
+
+    Prices are left out, since they push through the coupling.
+    """
+    linear = slopes.values.linear
+    on_sums = sp.coo_array(sp.hstack([linear[:, game.givens], linear[:, game.aggregates]]))
+    sums = sp.vstack([game.given_definitions.linear[:, game.decisions], game.sums], format="csr")
+    sums.eliminate_zeros()
+    readers, knowers = np.full(sums.shape[0], -1), slopes.rows[on_sums.row]
+    readers[on_sums.col] = knowers
+    readers[on_sums.col[readers[on_sums.col] != knowers]] = -1
+    factors, totals, own = common_sums(sums, readers, game.operator)
+    terms = sp.coo_array(sp.hstack([linear[:, game.decisions] + on_sums @ own, on_sums @ factors]))
+    terms.eliminate_zeros()
+    return terms, sp.vstack([sp.eye_array(game.decisions.stop), totals], format="csr")

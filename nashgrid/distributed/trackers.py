@@ -57,6 +57,7 @@ class Trackers:
         self.mass[is_handed_down] = 1.0
         self.sizes = np.where(is_handed_down, 1, scopes.sizes[scope])
         self.elasticity = tracked.elasticity[number] * self.mass / self.sizes
+        self.hops = scopes.hops[slots.node]
         self.lower, self.upper = tracked.lower[number], tracked.upper[number]
         self.first_gains = curvatures.gains[number] / self.mass
         self.slowness = float(max(np.max(scopes.gaps**-0.5, initial=1.0), scopes.depths.max(initial=0.0)))

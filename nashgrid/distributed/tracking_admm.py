@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nashgrid.distributed.adaptation import Tuning, adapted, first_tuning
+from nashgrid.distributed.adaptation import P, Tuning, adapted, first_tuning
 from nashgrid.distributed.algorithm import Algorithm, Feature, Needs, require_positive
 from nashgrid.distributed.conditions import Condition
 from nashgrid.distributed.setup import Setup
@@ -78,7 +78,15 @@ class TrackingADMM(Algorithm):
 
         fixed = agents.offsets + agents.echoes @ mixed
         base = mixed + gains * (mismatch - state.slacks - state.shares + fixed)
-        decisions, normals = agents.respond(state.decisions, base + gains * (agents.shares @ state.decisions))
+        ahead = (
+            np.clip(state.tuning.caution - P["from_"], 0, 1)
+            * P["ahead"]
+            * agents.hops
+            * (mixed - state.estimates)
+        )
+        decisions, normals = agents.respond(
+            state.decisions, base + gains * (agents.shares @ state.decisions) + ahead
+        )
 
         own = agents.shares @ decisions
         trials = base + gains * own
