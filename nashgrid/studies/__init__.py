@@ -8,6 +8,9 @@ _HOMES = {
     "findings": ["Findings", "run_case"],
     "plots": ["plot_convergence", "plot_costs", "plot_decisions"],
     "microgrid_plots": ["plot_dispatch", "plot_price"],
+    "feeder_plots": ["plot_voltages"],
+    "robot_plots": ["plot_paths"],
+    "sun_series": ["SunSeries", "follow_sun"],
     "network_plot": ["plot_network"],
     "sweeping": ["sweep"],
 }

@@ -15,6 +15,7 @@ from nashgrid.studies.plots import (
     plot_shadow_prices,
     shared_names,
 )
+from nashgrid.studies.task_plot import plot_tasks
 
 _CAPTIONS = {
     "convergence": "The error is the relative distance from the reference, which the agents never see. They stop on "
@@ -25,6 +26,7 @@ _CAPTIONS = {
     "while it buys, because it knows that its purchases raise that price.",
     "voltages": "The feeder's voltages, and what the inverters do about them.",
     "paths": "The robots, their targets and their ways.",
+    "tasks": "Each column adds up to the task's load. A cell is blank where the worker cannot serve the task.",
     "decisions": "The variables at the equilibrium. Any rings mark where the first run ended.",
     "shadow-prices": "What one more unit of each shared constraint is worth. Any rings mark the least and the "
     "greatest of the agents' own estimates.",
@@ -53,6 +55,8 @@ def plates_of(findings: Findings) -> list[Plate]:
         plots |= {"convergence": partial(plot_convergence, runs), "network": partial(plot_network, first)}
     if findings._case.kind == "microgrids":
         plots |= {"dispatch": partial(plot_dispatch, reference), "price": partial(plot_price, reference)}
+    elif (study := findings._case.study) and study.kind == "tasks":
+        plots["tasks"] = partial(plot_tasks, reference, study.tables["outputs"])
     else:
         plots["decisions"] = partial(plot_decisions, reference, first)
     if shared_names(reference):

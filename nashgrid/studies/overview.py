@@ -7,7 +7,7 @@ import pandas as pd
 
 from nashgrid.results import Certificate, Diagnosis, Result
 from nashgrid.studies.findings import Findings
-from nashgrid.studies.text import amount, counted, small
+from nashgrid.studies.text import amount, amounts, counted, small
 
 Grid = tuple[list[str], list[list[str]]]
 
@@ -34,14 +34,29 @@ def method_table(findings: Findings) -> Grid:
     return ["method", "verified", "error", "rounds", "numbers sent", "seconds"], rows
 
 
+def race_table(findings: Findings) -> Grid:
+    """Methods stop at different accuracies, so compare them where their errors fall below a common one."""
+    goal, rows = max(run.accuracy for run in findings.runs.values()), []
+    for name, run in findings.runs.items():
+        errors = run.history.get("error", pd.Series(dtype=float)).fillna(math.inf)
+        reached = run.history[errors[::-1].cummax()[::-1] <= goal]
+        counts = [
+            f"{reached[key].iloc[0]:,.0f}" if len(reached) else "not reached"
+            for key in ("round", "floats_sent")
+        ]
+        rows.append([name, *counts])
+    return ["method", f"rounds to an error of {goal:.0e}", "numbers sent by then"], rows
+
+
 def player_table(findings: Findings, most: int) -> Grid:
     """Each player's cost at the reference, and its regret where each run ended."""
     runs = findings.runs
     titles = [f"regret, {name}" for name in runs] if len(runs) > 1 else ["regret"]
     regrets = [result.certificate.regret for result in list(runs.values()) or [findings.reference]]
+    costs = findings.reference.costs
     rows = [
-        [str(player), amount(cost), *(small(regret.get(player)) for regret in regrets)]
-        for player, cost in findings.reference.costs.items()
+        [str(player), cost, *(small(regret.get(player)) for regret in regrets)]
+        for player, cost in zip(costs, amounts(costs.values()), strict=True)
     ]
     return ["player", "cost", *titles], cut(rows, most)
 
@@ -84,10 +99,10 @@ def sweep_table(cells: pd.DataFrame, keys: list[str], record: Sequence[str], mos
 
 def sweep_causes(cells: pd.DataFrame, keys: list[str], most: int = 5) -> list[str]:
     """Why the first few cells that are not verified are not."""
-    causes = [
-        f"\n{', '.join(f'{key}={cell[key]}' for key in [*keys, 'method', 'seed'])}: {cell['message']}"
-        for cell in cells[~cells["verified"]].to_dict("records")
-    ]
+    causes = []
+    for cell in cells[~cells["verified"]].to_dict("records"):
+        settings = [f"{key}={cell[key]}" for key in [*keys, "method", "seed"] if not _is_missing(cell[key])]
+        causes.append(f"\n{', '.join(settings)}: {cell['message']}")
     return causes[:most] + [f"\nAnd {len(causes) - most:,} more: see the column 'message'."] * (
         len(causes) > most
     )

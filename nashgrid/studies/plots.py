@@ -13,7 +13,7 @@ from nashgrid.errors import ModelError
 from nashgrid.game.compiled import SHARED
 from nashgrid.results import Result, Run
 from nashgrid.studies.canvas import COLORS, INK, MUTED, label, legend_below, new_figure, title
-from nashgrid.studies.text import amount
+from nashgrid.studies.text import amounts
 
 MOST_BARS, MOST_PANELS, MOST_LINES = 30, 4, 300
 _RING = {"marker": "o", "markersize": 4, "markerfacecolor": "white", "color": INK, "linestyle": "none"}
@@ -42,18 +42,15 @@ def plot_convergence(*runs: Run | Mapping[str, Run]) -> Any:
     return figure
 
 
-def draw_convergence(axes: Any, run: Run) -> None:
+def draw_convergence(axes: Any, run: Run, with_residual: bool = True) -> None:
     history = run.history
     style = {"marker": "o", "markersize": 3} if len(history) < 30 else {}
-    curves = (
-        ("error", "error against the reference", COLORS[0]),
-        ("residual", "the run's own residual", COLORS[1]),
-    )
-    for column, name, color in curves:
+    curves = {"error": {"label": "error against the reference", "linewidth": 1.8, "zorder": 3}}
+    if with_residual:
+        curves["residual"] = {"label": "the run's own residual", "linewidth": 0.8, "alpha": 0.7}
+    for column, look in curves.items():
         if column in history:
-            order = 3 if column == "error" else 2
-            values = _shown_on_a_log_scale(history[column])
-            axes.plot(history["round"], values, label=name, color=color, zorder=order, **style)
+            axes.plot(history["round"], _shown_on_a_log_scale(history[column]), **look, **style)
     axes.axhline(run.accuracy, color=MUTED, linestyle=":", label="accepted error")
     axes.set(xlabel="round", yscale="log", xlim=(0, max(run.rounds, 1) * 1.02))
     axes.locator_params(axis="x", integer=True, nbins=6)
@@ -149,9 +146,7 @@ def _draw_values(axes: Any, names: list[Any], values: Any, noun: str, rings: Any
         axes.set_xlabel(f"{len(values):,} {noun}, from the least to the greatest")
         return
     bars = axes.barh(places, values, height=0.65, color=COLORS[0])
-    axes.bar_label(
-        bars, [amount(float(f"{value:.4g}")) for value in values], padding=6, fontsize=9, color=MUTED
-    )
+    axes.bar_label(bars, amounts(values, 4), padding=6, fontsize=9, color=MUTED)
     for ring in rings:
         axes.plot(ring, places, **_RING, clip_on=False)
     axes.set_yticks(places, [label(name) for name in names], color=INK)

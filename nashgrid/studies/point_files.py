@@ -82,11 +82,12 @@ def read_point(
                 values.setdefault(name, float("nan"))
                 _add(values, name, cell, notation)
             except ValueError as error:
-                faults.append(f"{place}, row {number}: {reworded(error)}")
+                faults.append(f"{place}, row {number}: {_reworded(error)}")
     if not values:
         raise DataError(
-            f"{path.name} names no variable of the game. It needs a column of names, such as {listing(names.free[:2])}, "
-            "and one of values. `nashgrid solve CASE --out DIR` writes such a file, reference.csv."
+            f"{path.name} names no variable of the game. It needs a column of names, such as "
+            f"{listing(names.free[:2])}, and one of values. "
+            "`nashgrid solve CASE --out DIR` writes such a file, reference.csv."
         )
     if missing := [name for name in names.free if name not in values]:
         faults.insert(0, f"{path.name} has no value for {listing(missing)}.")
@@ -96,7 +97,7 @@ def read_point(
     return values
 
 
-def reworded(message: object) -> str:
+def _reworded(message: object) -> str:
     text = str(message)
     for advice, option in _OPTIONS.items():
         text = text.replace(advice, option)
@@ -125,14 +126,18 @@ def _is_saved_result(path: Path) -> bool:
 
 def _sheets(path: Path, names: _Names, encoding: str | None) -> dict[str, Sheet]:
     """By the place that a message names. A workbook's values may be spread over several sheets."""
+
+    def is_known(cell: str) -> bool:
+        return bool(_role(cell) or (names.find(cell) and not cell.endswith(tuple(",;|"))))
+
     if path.is_dir():
         raise DataError(f"{path} is a folder. Name a file, such as {path / 'reference.csv'}.")
     try:
         if not zipfile.is_zipfile(path):
-            return {path.name: read_csv(path, encoding, lambda cell: bool(_role(cell) or names.find(cell)))}
+            return {path.name: read_csv(path, encoding, is_known)}
         sheets = read_workbook(path, _EverySheet())
     except DataError as error:
-        raise DataError(f"{path}: {reworded(error)}") from error
+        raise DataError(f"{path}: {_reworded(error)}") from error
     return {
         f"{path.name}, sheet '{title}'": sheet
         for title, sheet in sheets.items()

@@ -3,6 +3,7 @@
 import base64
 import html
 import platform
+import re
 import shlex
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
@@ -65,7 +66,7 @@ def _verdict(findings: Findings) -> Iterator[str]:
     if not findings.runs:
         word, meaning = "Solved", "At this point no player can do better by changing its own decisions alone."
     elif findings.verified:
-        word, meaning = "Verified", "The agents, each talking only to its neighbours, reached an equilibrium."
+        word, meaning = "Verified", "By exchanging messages, the agents reached an equilibrium of the game."
     elif any(is_good for is_good, _ in verdicts):
         word, meaning = "Not all verified", "Some methods reached the equilibrium, and some did not."
     else:
@@ -76,7 +77,10 @@ def _verdict(findings: Findings) -> Iterator[str]:
     yield f'<div class="verdict {"good" if findings.verified else "bad"}">{_tag("strong", word)}{_tag("p", meaning)}'
     for _, text in verdicts:
         rest = text.removeprefix(f"{word}: ")
-        yield _tag("p", rest[0].upper() + rest[1:])
+        # A line must not break at the minus of an exponent.
+        yield re.sub(
+            r"[\d.]+e-\d+", r'<span class="whole">\g<0></span>', _tag("p", rest[0].upper() + rest[1:])
+        )
     yield "</div>"
     if findings.runs:
         yield _table(*overview.method_table(findings), text_columns=2)
@@ -102,7 +106,10 @@ def _certificate(findings: Findings) -> Iterator[str]:
     for name, each in certificates.items():
         for remark in (*each.reasons, *each.notes):
             remarks.setdefault(remark, []).append(name)
-    yield from (_tag("p", f"{', '.join(names)}: {remark}", "aside") for remark, names in remarks.items())
+    for remark, names in remarks.items():
+        yield _tag(
+            "p", remark if len(names) == len(certificates) else f"{', '.join(names)}: {remark}", "aside"
+        )
     yield _table(*overview.player_table(findings, MOST_ROWS))
     where = "where the run ended" if findings.runs else "at the reference"
     meaning = f"Costs are the reference's. Regret is what a player could still save alone, {where}."
@@ -123,6 +130,8 @@ def _diagnosis(findings: Findings) -> Iterator[str]:
 def _convergence(findings: Findings, figure: str) -> Iterator[str]:
     if figure:
         yield figure
+        if len(findings.runs) > 1:
+            yield _table(*overview.race_table(findings))
         rows = [
             [
                 name,
@@ -210,18 +219,24 @@ def _setting(value: Any) -> str:
     return f"{value:.10g}" if isinstance(value, float) else "default" if value is None else one_line(value)
 
 
-def _tag(name: str, text: object, style: str = "") -> str:
+def _tag(name: str, text: object, style: str = "", title: str = "") -> str:
     """The one way by which text enters the page."""
     opening = f'{name} class="{style}"' if style else name
+    opening += f' data-title="{html.escape(printable(title))}"' if title and name == "td" else ""
     return f"<{opening}>{html.escape(printable(text))}</{name}>"
 
 
 def _table(titles: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> str:
+    """A table of many columns turns into cards on a phone, where each cell shows its own title."""
+    styles = ["text" if place < text_columns else "number" for place in range(len(titles))]
+
     def cells(name: str, row: Sequence[str]) -> str:
-        return "".join(_tag(name, cell, "number" * (place >= text_columns)) for place, cell in enumerate(row))
+        return "".join(_tag(name, *parts) for parts in zip(row, styles, titles, strict=True))
 
     body = "".join(f"\n<tr>{cells('td', row)}</tr>" for row in rows)
-    return f'<div class="wide"><table><thead><tr>{cells("th", titles)}</tr></thead><tbody>{body}</tbody></table></div>'
+    opening = '<table class="cards">' if len(titles) > 4 else "<table>"
+    head = f"<thead><tr>{cells('th', titles)}</tr></thead>"
+    return f'<div class="wide">{opening}{head}<tbody>{body}</tbody></table></div>'
 
 
 def _facts(rows: Iterable[Sequence[str]]) -> str:

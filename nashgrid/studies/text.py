@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 # Control characters but the line feed, the marks that reverse the direction of text, and halves of characters.
@@ -34,6 +34,21 @@ def spreadsheet_cell(value: Any) -> Any:
 def amount(value: float) -> str:
     """Six digits, and no exponent at everyday sizes."""
     return f"{value:,.0f}" if 1e5 <= abs(value) < 1e12 else f"{value + 0.0:,.6g}"
+
+
+def amounts(values: Collection[float], digits: int = 6) -> list[str]:
+    """With one number of decimals, so that a column lines up, unless the sizes lie too far apart."""
+    sizes = [abs(value) for value in values if value != 0]
+    if not (
+        sizes
+        and all(map(math.isfinite, sizes))
+        and 10 ** (3 - digits) * max(*sizes, 0.1) <= min(sizes) < 1e12
+    ):
+        return [
+            amount(float(f"{value:.{digits}g}") if abs(value) < 10**digits else value) for value in values
+        ]
+    decimals = max(0, digits - 1 - math.floor(math.log10(max(sizes))))
+    return [f"{value + 0.0:,.{decimals}f}" for value in values]
 
 
 def small(value: float | None) -> str:
