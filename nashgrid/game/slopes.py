@@ -49,14 +49,17 @@ def own_slopes(functions: Functions, holder: Ints, owner: Ints, outputs: slice, 
     The last columns are the aggregates, `sums` @ decisions. The chain rule passes through them to the holder's
     decisions only, so the work grows with the number of players and not with its square.
     """
-    rows, columns, partials = functions.partials()
-    is_direct = (columns >= outputs.start) & (columns < outputs.stop)
-    on_decision = np.flatnonzero(columns < len(owner))
-    holders = holder[rows[on_decision]]
-    is_direct[on_decision] = (holders < 0) | (holders == owner[columns[on_decision]])
-    direct = np.flatnonzero(is_direct)
-
     first_aggregate = functions.width - sums.shape[0]
+    if functions.is_affine and functions.linear.indices.max(initial=-1) < first_aggregate:
+        matrix = (
+            functions.linear if functions.linear.has_canonical_format else functions.linear.tocoo().tocsr()
+        )
+        rows, columns = row_of_entries(matrix), ints(matrix.indices)
+        direct = _direct(rows, columns, holder, owner, outputs)
+        constants = Functions.affine(sp.csr_array((len(direct), functions.width)), matrix.data[direct])
+        return Slopes(rows[direct], columns[direct], constants, matrix.shape)
+    rows, columns, partials = functions.partials()
+    direct = _direct(rows, columns, holder, owner, outputs)
     through = np.flatnonzero(columns >= first_aggregate)
     players = int(max(owner.max(initial=0), holder.max(initial=0))) + 1
     keys = row_of_entries(sums) * players + owner[sums.indices]
@@ -76,3 +79,12 @@ def own_slopes(functions: Functions, holder: Ints, owner: Ints, outputs: slice, 
     return Slopes(
         ints(positions // width), ints(positions % width), values, (len(functions), functions.width)
     )
+
+
+def _direct(rows: Ints, columns: Ints, holder: Ints, owner: Ints, outputs: slice) -> Ints:
+    """The entries along an output, or along a decision of their row's holder."""
+    is_direct = (columns >= outputs.start) & (columns < outputs.stop)
+    on_decision = np.flatnonzero(columns < len(owner))
+    holders = holder[rows[on_decision]]
+    is_direct[on_decision] = (holders < 0) | (holders == owner[columns[on_decision]])
+    return np.flatnonzero(is_direct)

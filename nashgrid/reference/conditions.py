@@ -78,33 +78,25 @@ def conditions_of(original: CompiledGame) -> Conditions:
     ]
     layout = _Layout(game, width + len(rows))
 
-    values = game.constraints.take(rows) if len(ranges) else game.constraints
-    slack = values.combine(-sp.eye_array(len(rows)))
-    definitions = _sum(
-        [
-            Functions.affine(selection(np.arange(game.givens.start, game.givens.stop), width)),
-            game.given_definitions.combine(-sp.eye_array(len(game.given_definitions))),
-        ]
-    )
-    aggregates = sp.eye_array(width, format="csr") - game.lift @ selection(
-        np.arange(game.aggregates.start), width
-    )
-    output_slopes = game.cost_slopes.take(np.flatnonzero(game.cost_slopes.columns >= game.outputs.start))
-    targets = (
-        layout.place(game.player_of_agent[output_slopes.rows], output_slopes.columns) - layout.first_adjoint
-    )
+    # The rows of givens and aggregates: the unknown minus its definition.
+    defined = np.arange(game.givens.start, width)
+    definitions = [game.given_definitions, widened(Functions.affine(game.sums), width)]
+    subtracted = Functions.stack([*definitions, game.constraints, game.constraints.take(ranges)])
+    subtracted = replace(subtracted, constant=subtracted.constant - np.r_[np.zeros(len(defined)), limits])
     parts = [
         game.pseudo_gradient,
         game.clearing,
         game.output_equations,
-        definitions,
-        Functions.affine(aggregates[game.aggregates]),
-        replace(slack, constant=slack.constant + limits),
-        output_slopes.values.combine(selection(targets, layout.size - layout.first_adjoint).T),
+        subtracted.combine(-sp.eye_array(len(subtracted), format="csr")),
     ]
-    terms = [widened(Functions.stack(parts), layout.size), *layout.constraint_terms(ranges)]
+    terms = [
+        Functions.affine(sparse(1.0, defined, defined, (layout.size, layout.size))),
+        *layout.constraint_terms(ranges),
+    ]
     if len(game.output_equations):
+        parts.append(layout.cost_terms())
         terms.append(layout.adjoint_terms())
+    terms.append(widened(Functions.stack(parts), layout.size))
 
     lower, upper = np.full(layout.size, -np.inf), np.full(layout.size, np.inf)
     lower[:width], upper[:width] = game.lower, game.upper
@@ -128,6 +120,13 @@ class _Layout:
     def place(self, players: Ints, columns: Ints) -> Ints:
         is_output = columns >= self.game.outputs.start
         return np.where(is_output, self.adjoint(players, columns - self.game.outputs.start), columns)
+
+    def cost_terms(self) -> Functions:
+        """Each player's slope along each output."""
+        game, slopes = self.game, self.game.cost_slopes
+        slopes = slopes.take(np.flatnonzero(slopes.columns >= game.outputs.start))
+        targets = self.place(game.player_of_agent[slopes.rows], slopes.columns) - self.first_adjoint
+        return slopes.values.combine(selection(targets, self.size - self.first_adjoint).T)
 
     def constraint_terms(self, ranges: Ints) -> list[Functions]:
         game, slopes = self.game, self.game.constraint_slopes
@@ -191,4 +190,9 @@ def widened(functions: Functions, width: int) -> Functions:
 
 
 def _sum(parts: list[Functions]) -> Functions:
+    if all(part.is_affine for part in parts):
+        return Functions.affine(
+            sum((part.linear for part in parts[1:]), parts[0].linear),
+            np.sum([part.constant for part in parts], axis=0),
+        )
     return Functions.stack(parts).combine(sp.hstack([sp.eye_array(len(parts[0]), format="csr")] * len(parts)))

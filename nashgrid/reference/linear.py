@@ -66,7 +66,7 @@ class Systems:
     def _factors(self, diagonal: Floats) -> Solver:
         shifted = diagonal + (_SHIFT_WITH_PIVOTS if self._pivots else _SHIFT)
         if self._is_dense:
-            return _dense(self._array + np.diag(shifted)) if self._pivots else self._eliminated(shifted)
+            return _dense(self._array.copy(), shifted) if self._pivots else self._eliminated(shifted)
         try:
             return self._pivoted(shifted) if self._pivots else self._unpivoted(shifted)
         except RuntimeError:
@@ -96,11 +96,10 @@ class Systems:
         """Dense factors of what remains once the multipliers, whose block is diagonal, are eliminated."""
         kept, block, right_block, lower_block = self._blocks
         pivots = diagonal[kept:]
-        scaled = right_block / pivots
-        factors = _dense(block + np.diag(diagonal[:kept]) - scaled @ lower_block)
+        factors = _dense(block - (right_block.T / pivots) @ lower_block, diagonal[:kept])
 
         def solve(right: Floats) -> Floats:
-            head = factors(right[:kept] - scaled @ right[kept:])
+            head = factors(right[:kept] - (right[kept:] / pivots) @ right_block)
             return np.r_[head, (right[kept:] - lower_block @ head) / pivots]
 
         return solve
@@ -112,13 +111,15 @@ class Systems:
     @cached_property
     def _blocks(self) -> tuple[int, Floats, Floats, Floats]:
         kept = 1 + int(np.minimum(row_of_entries(self.matrix), self.matrix.indices).max(initial=0))
-        parts = self._array[:kept, :kept], self._array[:kept, kept:], self._array[kept:, :kept]
+        parts = self._array[:kept, :kept], self._array[:kept, kept:].T, self._array[kept:, :kept]
         block, right_block, lower_block = map(np.ascontiguousarray, parts)
         return kept, block, right_block, lower_block
 
 
-def _dense(matrix: Floats) -> Solver:
+def _dense(matrix: Floats, diagonal: Floats) -> Solver:
+    """Factors of the sum, which overwrite the matrix."""
     if len(matrix) == 0:
         return lambda right: right
+    matrix[np.diag_indices(len(matrix))] += diagonal
     factors, pivots, _ = dgetrf(matrix.T, overwrite_a=True)
     return lambda right: dgetrs(factors, pivots, right, trans=1)[0]

@@ -2,7 +2,7 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import cg
+from scipy.sparse.linalg import LinearOperator, cg
 
 from nashgrid.game.arrays import Floats, Ints, Sparse, row_of_entries
 
@@ -28,14 +28,13 @@ def balance(matrix: Sparse, constant: Floats, lower: Floats, upper: Floats) -> t
     weights = np.where(is_bound, _BOUND_WEIGHT, _CONSTANT_WEIGHT)
 
     pattern = sp.csr_array((np.ones(len(logs)), columns, matrix.indptr), shape=matrix.shape)
-    links = sp.block_array([[None, pattern], [pattern.T, None]], format="csr")
-    counts = np.diff(links.indptr) + 1e-6
+    counts = np.r_[np.diff(matrix.indptr), np.bincount(columns, minlength=size)] + 1e-6
     pull = -np.r_[np.bincount(rows, logs, size), np.bincount(columns, logs, size)]
     fit = np.zeros(2 * size)
     for _ in range(2):
         diagonal = counts + np.bincount(places, weights, 2 * size)
         right = pull + np.bincount(places, weights * targets, 2 * size)
-        fit = _fit(links, diagonal, right, fit)
+        fit = _fit(pattern, diagonal, right, fit)
         weights = weights / np.maximum(1.0, np.abs(fit[places] - targets) / _OUTLIER) ** 4
 
     row_logs, column_logs = fit[:size], fit[size:]
@@ -46,11 +45,24 @@ def balance(matrix: Sparse, constant: Floats, lower: Floats, upper: Floats) -> t
     return np.exp2(np.round(row_logs)), np.exp2(np.round(column_logs))
 
 
-def _fit(links: Sparse, diagonal: Floats, right: Floats, guess: Floats) -> Floats:
+def _fit(pattern: Sparse, diagonal: Floats, right: Floats, guess: Floats) -> Floats:
+    """A rough solution of the normal equations, whose unknowns are the rows' logarithms and then the columns'."""
     if not right.any():
         return guess
-    system = links + sp.diags_array(diagonal)
-    return cg(system, right, guess, rtol=1e-3, maxiter=40, M=sp.diags_array(1 / diagonal))[0]
+    size, transposed, shape = pattern.shape[0], pattern.T, (len(right), len(right))
+    system = LinearOperator(
+        shape,
+        lambda v: diagonal * v + np.concatenate([pattern @ v[size:], transposed @ v[:size]]),
+        dtype=float,
+    )
+    return cg(
+        system,
+        right,
+        guess,
+        rtol=1e-3,
+        maxiter=40,
+        M=LinearOperator(shape, lambda v: v / diagonal, dtype=float),
+    )[0]
 
 
 def _largest(values: Floats, labels: Ints, count: int) -> Floats:

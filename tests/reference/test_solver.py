@@ -12,7 +12,7 @@ from benchmarks.instances import microgrid_game
 from benchmarks.planted import TOLERANCE, planted
 from nashgrid.backends import ipopt
 from nashgrid.reference import list_equilibria
-from tests.markets import alone, congested, cournot, merit_order, rivals
+from tests.markets import congested, cournot, merit_order, rivals
 from tests.problems import BY_NAME, PROBLEMS
 
 METHODS = ["auto", "interior-point", "newton", "ipopt", "potential", "milp"]
@@ -108,7 +108,10 @@ def test_microgrids_without_sell_back_minimize_their_potential():
         expr=m.hours * bills + WithoutAbs(m).walk_expression(sum(u.cost for u in units))
     )
     SolverFactory("highs").solve(m, solver_options={"qp_regularization_value": 1e-12})
-    for variable in [*(power for unit in units for power in unit.power.values()), *sum(buys, start=[])]:
+    for variable in [
+        *(power for unit in units for power in unit.power.values()),
+        *(buy for slot in buys for buy in slot),
+    ]:
         assert result.value(variable) == pytest.approx(variable.value, abs=1e-6)
 
 
