@@ -29,7 +29,7 @@ class OutputModel:
         point = ca.SX.sym("z", game.width)
         residual = game.output_equations.symbolic(point)
         jacobian = ca.jacobian(residual, point)
-        self._residual = FastCall(ca.Function("residual", [point], [residual]))
+        self._residual = FastCall(ca.Function("residual", [point], [residual], {"cse": True}))
         self._along_outputs = FastCall(ca.Function("along_outputs", [point], [jacobian[:, game.outputs]]))
         self._along_decisions = FastCall(
             ca.Function("along_decisions", [point], [jacobian[:, game.decisions]])

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from nashgrid.studies.feeder_plots import plot_voltages
 from nashgrid.studies.findings import Findings
 from nashgrid.studies.microgrid_plots import plot_dispatch, plot_price
 from nashgrid.studies.network_plot import plot_network
@@ -15,6 +16,7 @@ from nashgrid.studies.plots import (
     plot_shadow_prices,
     shared_names,
 )
+from nashgrid.studies.robot_plots import plot_paths
 from nashgrid.studies.task_plot import plot_tasks
 
 _CAPTIONS = {
@@ -25,7 +27,7 @@ _CAPTIONS = {
     "price": "A microgrid's marginal cost is the shadow price of its balance. It lies above the market price "
     "while it buys, because it knows that its purchases raise that price.",
     "voltages": "The feeder's voltages, and what the inverters do about them.",
-    "paths": "The robots, their targets and their ways.",
+    "paths": "The robots' ways in three runs of their own, from a start across the line between the targets.",
     "tasks": "Each column adds up to the task's load. A cell is blank where the worker cannot serve the task.",
     "decisions": "The variables at the equilibrium. Any rings mark where the first run ended.",
     "shadow-prices": "What one more unit of each shared constraint is worth. Any rings mark the least and the "
@@ -57,6 +59,10 @@ def plates_of(findings: Findings) -> list[Plate]:
         plots |= {"dispatch": partial(plot_dispatch, reference), "price": partial(plot_price, reference)}
     elif (study := findings._case.study) and study.kind == "tasks":
         plots["tasks"] = partial(plot_tasks, reference, study.tables["outputs"])
+    elif findings._case.kind == "feeder":
+        plots["voltages"] = partial(plot_voltages, reference, first)
+    elif findings._case.kind == "robots":
+        plots["paths"] = partial(plot_paths, reference)
     else:
         plots["decisions"] = partial(plot_decisions, reference, first)
     if shared_names(reference):
