@@ -6,18 +6,48 @@ import numpy as np
 
 from nashgrid.distributed.algorithm import Needs
 from nashgrid.distributed.conditions import Condition
-from nashgrid.distributed.edges import EdgeAgents, EdgeMethod, State
+from nashgrid.distributed.edges import EdgeAgents, EdgeMethod, Plan, State, waiting
+from nashgrid.distributed.network import Topology
 from nashgrid.distributed.setup import Setup
-from nashgrid.distributed.step_rule import T
-from nashgrid.distributed.transport import Transport
+from nashgrid.distributed.transport import Link, Transport
 from nashgrid.game.arrays import Floats
 
-T.update(eta=0.5, rate=0.5)
+# By default an agent moves at most this many times as far in a unit of time as the slowest one. Fast agents that
+# settle fully between a slow neighbour's updates make that neighbour overshoot.
+LEAD = 2.5
+
+
+class _Agents(EdgeAgents):
+    def __init__(self, plan: Plan, setup: Setup, transport: Transport) -> None:
+        super().__init__(plan, setup, transport)
+        order = np.argsort(plan.heads, kind="stable")
+        self.answers = Link(
+            transport,
+            "answers",
+            plan.heads[order],
+            np.argsort(order),
+            plan.tails,
+            graphs=setup.topology.whole,
+        )
+
+    def write(self, state: State, inflows: Floats, softness: Floats) -> None:
+        """Fill the output buffers. Each edge's tail gets the outlook as an affine function of that edge's variable."""
+        self.send(state)
+        ascended, steps = self.ascend(state, inflows, softness)
+        answers = np.empty((len(inflows), 2, inflows.shape[1]))
+        answers[:, 1] = 2 * steps
+        answers[:, 0] = 2 * ascended - state.multipliers - answers[:, 1] * inflows
+        self.answers.send(answers)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Adagnes(EdgeMethod):
-    """`Sydney`'s update, which each agent makes alone when its clock ticks, from buffers that may be stale."""
+    """`Sydney`'s update and settings, but each agent acts alone, whenever its own clock ticks.
+
+    It reads its neighbours' buffers, which may be stale, updates its decisions, its multipliers and the edges that
+    start at it, and writes its own buffer. Nobody waits. It pays off where agents differ in speed; where they do
+    not, `Sydney` needs fewer updates.
+    """
 
     name = "adagnes"
     needs = Needs(
@@ -25,29 +55,23 @@ class Adagnes(EdgeMethod):
     )
     asynchronous = True
 
-    def default_relaxations(self, setup: Setup) -> Floats:
-        topology = setup.topology
+    def default_relaxations(self, topology: Topology) -> Floats:
         rates = topology.rates
-        age = (
-            topology.delay.most / 2 * rates / rates.sum()
-            + (len(topology.whole) - 1) / 2
-            + 1 / (1 - topology.loss.probability)
-            - 1
-        )
-        return T["eta"] / (1 + age) * (rates.min() / rates) ** T["rate"]
+        age = topology.delay.most / 2 * rates / rates.sum() + waiting(topology)
+        return 0.6 * np.minimum(1 / (1 + age), LEAD * rates.min() / rates / (1 + waiting(topology)))
 
-    def init(self, agents: EdgeAgents, transport: Transport) -> State:
+    def prepare(self, setup: Setup, transport: Transport) -> _Agents:
+        assert self._plan
+        return _Agents(self._plan, setup, transport)
+
+    def init(self, agents: _Agents, transport: Transport) -> State:
         state = agents.first_state()
-        agents.send(state)
-        inflows = np.zeros((len(agents.flows.wires), agents.blocks.shape[1]))
-        softness = np.zeros(len(agents.softness.wires)) if agents.softness else None
-        agents.outlooks.send(2 * agents.ascend(state, inflows, softness) - state.multipliers)
+        agents.write(state, *agents.first_news())
         return state
 
-    def step(self, state: State, agents: EdgeAgents, transport: Transport) -> State:
-        inflows, outlooks = agents.flows.receive(), agents.outlooks.receive()
-        softness = agents.softness.receive() if agents.softness else None
-        state = agents.update(state, agents.ascend(state, inflows, softness), outlooks, softness)
-        agents.send(state)
-        agents.outlooks.send(2 * agents.ascend(state, inflows, softness) - state.multipliers)
+    def step(self, state: State, agents: _Agents, transport: Transport) -> State:
+        (inflows, softness), answers = agents.receive(), agents.answers.receive()
+        ascended, _ = agents.ascend(state, inflows, softness)
+        state = agents.update(state, ascended, answers[:, 0] + answers[:, 1] * state.flows, softness)
+        agents.write(state, inflows, softness)
         return state

@@ -12,7 +12,7 @@ from nashgrid.distributed.setup import Setup
 from nashgrid.distributed.transport import Link, Transport
 from nashgrid.distributed.views import View
 from nashgrid.errors import ModelError
-from nashgrid.game.arrays import Flags, Floats, Ints, Sparse, ints, row_of_entries, sparse
+from nashgrid.game.arrays import Flags, Floats, Ints, Sparse, compact, ints, row_of_entries, sparse
 from nashgrid.game.functions import Functions
 
 
@@ -75,13 +75,20 @@ class Reads:
     """Functions, each known to one agent, that read variables over the interference graph."""
 
     def __init__(
-        self, name: str, functions: Functions, readers: Ints, owners: Ints, transport: Transport
+        self,
+        name: str,
+        functions: Functions,
+        readers: Ints,
+        owners: Ints,
+        transport: Transport,
+        hops: Ints | None = None,
     ) -> None:
-        """Agent `readers[k]` evaluates row k, and agent `owners[j]` sends column j."""
+        """Agent `readers[k]` evaluates row k. Agent `owners[j]` sends column j, over `hops[sender, reader]` edges."""
         pattern = functions.pattern
         wires = np.unique(readers[row_of_entries(pattern)] * functions.width + pattern.indices)
         receivers, slots = np.divmod(wires, max(functions.width, 1))
-        self.link = Link(transport, name, owners, slots, receivers)
+        crossed = None if hops is None else hops[owners[slots], receivers]
+        self.link = Link(transport, name, owners, slots, receivers, hops=crossed)
         self.rows = np.flatnonzero(transport.is_held[readers])
         # Both the link and the copies order their values by reader, then by column.
         _, self.columns, self.functions = functions.take(self.rows).per_copy(readers[self.rows])
@@ -137,7 +144,7 @@ class Blocks:
             self._stacked(coupling.matrix, agents),
             self._stacked(coupling.action, agents).T,
         )
-        self._action = sp.csr_array(self._action)
+        self._matrix, self._action = compact(self._matrix), compact(self._action)
         self._elasticity = coupling.elasticity if coupling.elasticity.nnz else None
         self._rows, places = np.unique(coupling.rows, return_inverse=True)
         self._prices = first_price + np.arange(len(coupling) - len(coupling.rows))

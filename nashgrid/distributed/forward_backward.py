@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from nashgrid.distributed.algorithm import AFFINE_COUPLING, Feature, Needs
 from nashgrid.distributed.conditions import Condition
 from nashgrid.distributed.feedback import Feedback, Sensitivity
@@ -30,10 +28,7 @@ class State(NamedTuple):
 
 class NodeAgents(PrimalAgents):
     def __init__(self, method: NodeMethod, setup: Setup, transport: Transport) -> None:
-        rule = StepRule(setup, method.dual_weight)
-        if method.step_size is not None:
-            rule.adapts, rule.metric = False, np.ones(len(rule.metric))
-            rule.set_inverse(rule.metric / method.step_size)
+        rule = StepRule(setup, method.dual_weight, method.step_size)
         super().__init__(setup, transport, rule)
         self.consensus = Consensus(method, setup, transport, self.blocks, 1.5 * rule.mean_compliance)
         self.relaxation = 1 / slowness(setup)

@@ -7,18 +7,21 @@ distance stands in for it. Both change with the user's units exactly as a curvat
 import numpy as np
 import scipy.sparse as sp
 
-from nashgrid.game.arrays import Floats, Sparse, row_of_entries
+from nashgrid.distributed.setup import Setup
+from nashgrid.game.arrays import Floats, Ints, Sparse, row_of_entries
 
 
-def magnitudes(
-    start: Floats,
-    gradient: Floats,
-    curvature: Floats,
-    bounds: tuple[Floats, Floats],
-    rows: Sparse,
-    limits: tuple[Floats, Floats],
-) -> tuple[Floats, Floats]:
-    """A positive distance and force for each decision, under limits[0] <= rows @ decisions <= limits[1]."""
+def magnitudes(setup: Setup, rows: Sparse, limits: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+    """A positive distance and force for each decision, under the coupling limits[0] <= rows @ x <= limits[1]."""
+    game, start = setup.game, setup.samples[0]
+    own = np.flatnonzero((game.row_agent >= 0) & (game.constraints.degrees == 1))
+    rows = sp.vstack([rows, game.constraints.linear[own][:, game.decisions]], format="csr")
+    shift = game.constraints.constant[own]
+    limits = np.r_[limits[0], game.row_lower[own] - shift], np.r_[limits[1], game.row_upper[own] - shift]
+    bounds = game.lower[game.decisions], game.upper[game.decisions]
+    gradient = np.bincount(setup.slopes.columns, setup.slopes.values.value(start), len(start))
+    curvature = np.nan_to_num(np.abs(setup.jacobians[0].diagonal()), posinf=0.0)
+
     sizes = sp.csr_array(abs(rows))
     sizes.eliminate_zeros()
     row, column, entry = row_of_entries(sizes), sizes.indices, sizes.data
@@ -45,7 +48,7 @@ def magnitudes(
         return distance, _filled(force, _overall(force * distance) / distance)
 
 
-def _typical(values: Floats, labels: np.ndarray, count: int) -> Floats:
+def _typical(values: Floats, labels: Ints, count: int) -> Floats:
     """For each label, the geometric mean of its positive, finite values; NaN if it has none."""
     is_known = np.isfinite(_positive(values))
     logarithms = np.bincount(labels[is_known], np.log(values[is_known]), count)
@@ -53,7 +56,7 @@ def _typical(values: Floats, labels: np.ndarray, count: int) -> Floats:
 
 
 def _overall(values: Floats) -> Floats:
-    return np.nan_to_num(_typical(values, np.zeros(len(values), dtype=int), 1), nan=1.0)
+    return np.nan_to_num(_typical(values, np.zeros(len(values), dtype=np.intp), 1), nan=1.0)
 
 
 def _positive(values: Floats) -> Floats:

@@ -29,6 +29,11 @@ def selection(indices: ArrayLike, width: int) -> Sparse:
     return sparse(1.0, np.arange(count), indices, (count, width))
 
 
+def compact(matrix: Sparse) -> Sparse:
+    """A matrix to multiply by again and again: dense where it is so small that a sparse product's overhead rules."""
+    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] <= 2000 else sp.csr_array(matrix)
+
+
 def row_of_entries(matrix: Sparse) -> Ints:
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
