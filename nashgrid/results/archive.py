@@ -67,6 +67,8 @@ def _encoded(value: Any, arrays: list[Any]) -> Any:
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
         return {"float": repr(value)}
+    if value is pd.NA:
+        return None
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
@@ -80,7 +82,8 @@ def _encoded(value: Any, arrays: list[Any]) -> Any:
         return {"dict": _encoded([list(value), list(value.values())], arrays)}
     if isinstance(value, pd.DataFrame):
         columns = {name: column.to_numpy() for name, column in value.items()}
-        return {"frame": _encoded([columns, value.index.to_numpy(), list(value.index.names)], arrays)}
+        mixed = [name for name, kind in value.dtypes.items() if kind == np.dtype(object)]
+        return {"frame": _encoded([columns, mixed, value.index.to_numpy(), list(value.index.names)], arrays)}
     if isinstance(value, datetime.date | datetime.time):
         tag = "timestamp" if isinstance(value, datetime.datetime) else type(value).__name__
         return {tag: value.isoformat()}
@@ -99,8 +102,11 @@ def _decoded(value: Any, pack: zipfile.ZipFile) -> Any:
     if tag == "dict":
         return dict(zip(*inner, strict=True))
     if tag == "frame":
-        columns, labels, names = inner
-        return pd.DataFrame(columns, index=pd.Index(labels).set_names(names))
+        columns, mixed, labels, names = inner
+        columns |= {name: pd.Series(columns[name], dtype=object) for name in mixed}
+        return (
+            pd.DataFrame(columns).set_axis(pd.Index(labels).set_names(names)) if columns else pd.DataFrame()
+        )
     if tag in _TIMES:
         return _TIMES[tag].fromisoformat(inner)
     return {"float": float, "tuple": tuple}[tag](inner)

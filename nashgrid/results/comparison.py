@@ -59,7 +59,7 @@ class Comparison(Report):
 def compare(run: Result, reference: Result, tol: float = 1e-4) -> Comparison:
     """Compare two results of one game, live or saved.
 
-    If they differ and the equilibrium is not proved unique, the run's own certificate at `tol` decides.
+    If they differ and the equilibrium is not proved unique, the run's own certificate decides.
     """
     for result in (run, reference):
         if not isinstance(result, Result):
@@ -100,8 +100,10 @@ def _verdict(
     if not math.isfinite(error) or (not decisions_agree and reference._is_unique):
         return False, "error", refusal
     doubt = "The equilibrium is not proved unique, so the run's own certificate decides"
-    certificate = _certificate_at(run, tol)
-    if certificate.ok and certificate.residual <= tol:
+    # A residual near the error marks a run that stopped short of this equilibrium, not one that found another.
+    strict = min(tol, error / 100)
+    certificate = _certificate_at(run, strict)
+    if certificate.ok and certificate.residual <= strict:
         found = f"Verified: the run found another equilibrium than the reference ({gap})."
         return True, "certificate", f"{found} {doubt}. {certificate.summary}"
     reasons = " ".join(certificate.reasons) or f"Its residual is {certificate.residual:.1e}."

@@ -14,7 +14,7 @@ FLAT = 1e-9
 MOST_DENSE = 2500
 _PENALTIES = (0.0, 1.0, 1e2, 1e4)
 # The square of a longer equality is too dense. Leaving it out can only lose a proof, never make one.
-_LONGEST_ROW = 600
+LONG_ROW = 600
 
 
 def prove_semidefinite(
@@ -25,10 +25,13 @@ def prove_semidefinite(
     Also returns the matrix plus the squares of the equalities that the proofs needed, which is the same on
     their null space. A block without a proof may still be semidefinite.
     """
+    equalities = sp.csr_array(equalities)
+    is_long = np.diff(equalities.indptr) > LONG_ROW
+    if is_long.any():
+        matrix = _without_multiples(sp.csr_array(matrix), equalities[is_long])
     units = balancing(matrix)
     scaling, inverse = sp.diags_array(units), sp.diags_array(1 / units)
-    equalities = sp.csr_array(equalities)
-    rows = unit_rows(equalities[np.diff(equalities.indptr) <= _LONGEST_ROW] @ scaling)
+    rows = unit_rows(equalities[~is_long] @ scaling)
     shifted = scaling @ matrix @ scaling - sp.diags_array(np.broadcast_to(margin, len(block)))
     squares, needed = sp.csr_array(rows.T @ rows), np.full(count, np.nan)
     for penalty in _PENALTIES if rows.nnz else _PENALTIES[:1]:
@@ -78,6 +81,22 @@ def balancing(matrix: Sparse) -> Floats:
 def unit_rows(matrix: Sparse) -> Sparse:
     lengths = spread(matrix, np.ones(matrix.shape[1]))
     return sp.csr_array(sp.diags_array(1 / np.where(lengths > 0, lengths, 1.0)) @ matrix)
+
+
+def _without_multiples(matrix: Sparse, equalities: Sparse) -> Sparse:
+    """The same form on the null space, with each term (one column) * (an equality's row) taken out.
+
+    That turns the sum over k of x[k] * total, where total is the sum of all x, into the square of total.
+    """
+    is_dense = np.diff(matrix.indptr) > LONG_ROW
+    outside = equalities @ sp.diags_array(1.0 - is_dense)
+    lengths = outside.multiply(outside).sum(axis=1)
+    factors = (
+        sp.diags_array(is_dense * 1.0) @ matrix @ outside.T @ sp.diags_array(1 / np.maximum(lengths, 1e-300))
+    )
+    terms = factors @ equalities
+    rest = sp.csr_array(matrix - terms - terms.T)
+    return sp.csr_array(rest.multiply(abs(rest) > 1e-12 * abs(matrix)))
 
 
 def _positive_pivots(matrix: Sparse) -> Flags:

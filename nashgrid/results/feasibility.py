@@ -17,6 +17,8 @@ from nashgrid.results.snapshot import Snapshot
 class Feasibility:
     violation: float
     broken: dict[str, float]
+    # The largest relative excess, at most 1.
+    error: float
     # Markets that do not clear because their price stands at one of its bounds.
     rationed: list[str]
     # For each market, its relative distance from clearing or from a bound of its price.
@@ -69,6 +71,7 @@ def feasibility_of(snapshot: Snapshot, scales: Scales) -> Feasibility:
     return Feasibility(
         violation=float(excess.max(initial=0.0)),
         broken={name(row): float(excess[row]) for row in worst_first.tolist()},
+        error=float(np.fmin(errors, 1.0).max(initial=0.0)),
         rationed=[name(row) for row in rationed.tolist()],
         market_errors=np.fmin(np.minimum(np.abs(surplus) / market_sizes, room), 1.0),
         miscompiled=miscompiled,

@@ -158,7 +158,7 @@ class _Trial:
             notes.append(f"{listing(feasibility.rationed)} does not clear, because its price is at a bound.")
         certificate = Certificate(
             ok=not reasons,
-            residual=residual,
+            residual=max(residual, feasibility.error),
             violation=feasibility.violation,
             regret=dict(zip(game.players, gains[self.mover_of].tolist(), strict=True)),
             tol=tol,

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from nashgrid.game.arrays import Flags, Floats, Ints, row_of_entries, selection, sparse
+from nashgrid.game.arrays import Flags, Floats, Ints, Sparse, row_of_entries, selection, sparse
 from nashgrid.game.compiled import SHARED, CompiledGame
 from nashgrid.game.functions import Functions
 from nashgrid.game.slopes import own_slopes
+from nashgrid.results.curvature import LONG_ROW
 from nashgrid.results.scales import total_by
 
 
@@ -16,7 +17,8 @@ from nashgrid.results.scales import total_by
 class Moves:
     """Functions of the movers' steps, which are zero at the point. A mover is a player, or all who cooperate.
 
-    The columns are the decisions, then each mover's own copy of the outputs. Costs have a row for each mover.
+    The columns are the decisions, each mover's own copy of the outputs, and the long sums that a mover's cost
+    reads. Costs have a row for each mover. The output equations are the last rows.
     """
 
     costs: Functions
@@ -70,63 +72,103 @@ def movers_of(game: CompiledGame) -> Ints:
 
 def moves_from(game: CompiledGame, point: Floats, sizes: Floats, row_sizes: Floats) -> Moves:
     """Steps count in `sizes`. A limit that the point exceeds is widened to it, so that staying put is allowed."""
-    mover_of_player, outputs = movers_of(game), len(game.output_equations)
-    count, mover = int(mover_of_player[-1]) + 1, mover_of_player[game.owner]
-    holder = np.where(game.holder == SHARED, SHARED, mover_of_player[game.holder])
-    columns = np.r_[: len(mover), np.tile(np.arange(game.outputs.start, game.outputs.stop), count)]
-
-    def as_moved(functions: Functions, movers: Ints) -> Functions:
-        if len(functions) == 0:
-            return Functions.affine(sp.csr_array((0, len(columns))))
-        copies, read, copied = functions.per_copy(movers)
-        links = own_slopes(
-            Functions.affine(selection(read, game.width)), copies, mover, game.outputs, game.sums
-        )
-        own_copy = len(mover) + copies[links.rows] * outputs + links.columns - game.outputs.start
-        targets = np.where(links.columns < len(mover), links.columns, own_copy)
-        steps = sparse(
-            links.values.constant * sizes[links.columns], links.rows, targets, (len(read), len(columns))
-        )
-        moved = copied.substitute(steps, point[read])
-        polynomial = replace(moved, constant=np.zeros(len(moved)))
-        return replace(polynomial, constant=-polynomial.value(np.zeros(len(columns))))
-
-    # A linear row is cut into its movers' pieces; a copy for each would be quadratic in the players.
-    is_plain = (game.constraints.degrees == 1) & ~game.constraints.uses(game.outputs)
-    entries = sp.csr_array(game.constraints.pattern[:, game.decisions])
-    row, column = row_of_entries(entries), entries.indices
-    is_movable = (holder[row] == SHARED) | (holder[row] == mover[column])
-    pairs = row * count + mover[column]
-    plain = is_movable & is_plain[row]
-    plain_pairs, piece = np.unique(pairs[plain], return_inverse=True)
-    factors = game.constraints.linear[row[plain], column[plain]] if plain.any() else np.zeros(0)
-    pieces = sparse(factors * sizes[column[plain]], piece, column[plain], (len(plain_pairs), len(columns)))
-
-    through = np.flatnonzero(game.constraints.uses(game.outputs))[:, None]
-    is_bound = (holder[through] == SHARED) | (holder[through] == np.arange(count))
-    other_pairs = np.union1d(
-        pairs[is_movable & ~is_plain[row]], (through * count + np.arange(count))[is_bound]
-    )
-    sources, row_mover = np.divmod(np.r_[plain_pairs, other_pairs], count)
-    others = as_moved(game.constraints.take(other_pairs // count), other_pairs % count)
-    everyone = np.repeat(np.arange(count), outputs)
-    equations = game.output_equations.take(np.tile(np.arange(outputs), count))
+    layout = _Layout(game, point, sizes)
+    costs, sums, sum_mover = layout.costs()
+    rows, sources, row_mover = layout.constraints()
+    equations = game.output_equations.take(np.tile(np.arange(layout.outputs), layout.count))
     steepness = abs(equations.jacobian(point)) @ sizes
-    rows = Functions.stack([Functions.affine(pieces), others, as_moved(equations, everyone)])
+    parts = Functions.stack([rows, Functions.affine(sums), layout.moved(equations, layout.output_mover)])
 
     values, is_equality = game.constraints.value(point), game.row_lower == game.row_upper
     below = np.where(is_equality, 0.0, np.minimum(game.row_lower - values, 0.0)) / row_sizes
     above = np.where(is_equality, 0.0, np.maximum(game.row_upper - values, 0.0)) / row_sizes
-    agents = [game.player_agents[0]] if game.cooperative else game.player_agents
-    members = np.concatenate(agents)
-    totals = sparse(1.0, game.player_of_agent[members], members, (count, len(game.agents)))
+    zeros, free = np.zeros(len(sum_mover) + len(equations)), np.full(len(sum_mover), np.inf)
     return Moves(
-        as_moved(game.costs.combine(totals), np.arange(count)),
-        rows.combine(sp.diags_array(1 / np.r_[row_sizes[sources], steepness])),
-        np.r_[below[sources], np.zeros(len(equations))],
-        np.r_[above[sources], np.zeros(len(equations))],
-        np.minimum(game.lower - point, 0.0)[columns] / sizes[columns],
-        np.maximum(game.upper - point, 0.0)[columns] / sizes[columns],
-        np.r_[mover, everyone],
-        np.r_[row_mover, everyone],
+        costs,
+        parts.combine(sp.diags_array(1 / np.r_[row_sizes[sources], np.ones(len(sum_mover)), steepness])),
+        np.r_[below[sources], zeros],
+        np.r_[above[sources], zeros],
+        np.r_[(np.minimum(game.lower - point, 0.0) / sizes)[layout.columns], -free],
+        np.r_[(np.maximum(game.upper - point, 0.0) / sizes)[layout.columns], free],
+        np.r_[layout.mover, layout.output_mover, sum_mover],
+        np.r_[row_mover, sum_mover, layout.output_mover],
     )
+
+
+class _Layout:
+    """Rewrites the game's functions in the movers' steps."""
+
+    def __init__(self, game: CompiledGame, point: Floats, sizes: Floats) -> None:
+        self.game, self.point, self.sizes = game, point, sizes
+        mover_of = movers_of(game)
+        self.count, self.outputs = int(mover_of[-1]) + 1, len(game.output_equations)
+        self.mover, self.output_mover = mover_of[game.owner], np.repeat(np.arange(self.count), self.outputs)
+        self.holder = np.where(game.holder == SHARED, SHARED, mover_of[game.holder])
+        self.columns = np.r_[game.decisions, np.tile(np.r_[game.outputs], self.count)]
+        self.width = len(self.columns)
+
+    def costs(self) -> tuple[Functions, Sparse, Ints]:
+        """With the rows that define the long sums, and their movers. Written out, such a sum's square is dense."""
+        game = self.game
+        agents = game.player_agents[0] if game.cooperative else np.arange(len(game.agents))
+        totals = sparse(1.0, game.player_of_agent[agents], agents, (self.count, len(game.agents)))
+        copies, read, copied = game.costs.combine(totals).per_copy(np.arange(self.count))
+        steps = self._steps(copies, read)
+        is_long = np.diff(steps.indptr) > LONG_ROW
+        long, sizes = np.flatnonzero(is_long), abs(steps[is_long]).sum(axis=1)
+        sums = sp.hstack([sp.diags_array(1 / sizes) @ steps[long], -sp.eye_array(len(long))], format="csr")
+        own_columns = sparse(sizes, long, np.arange(len(long)), (len(read), len(long)))
+        steps = sp.hstack([sp.diags_array(1.0 - is_long) @ steps, own_columns], format="csr")
+        steps.eliminate_zeros()
+        self.width = steps.shape[1]
+        return _from_zero(copied.substitute(steps, self.point[read])), sums, copies[long]
+
+    def constraints(self) -> tuple[Functions, Ints, Ints]:
+        """Each row for each mover that it binds, with its number in the game and that mover."""
+        rows, holder, mover, count = self.game.constraints, self.holder, self.mover, self.count
+        entries, uses_outputs = (
+            sp.csr_array(rows.pattern[:, self.game.decisions]),
+            rows.uses(self.game.outputs),
+        )
+        row, column = row_of_entries(entries), entries.indices
+        is_movable, pairs = (
+            (holder[row] == SHARED) | (holder[row] == mover[column]),
+            row * count + mover[column],
+        )
+
+        # A linear row is cut into its movers' pieces; a copy for each would be quadratic in the players.
+        is_plain = is_movable & ((rows.degrees == 1) & ~uses_outputs)[row]
+        plain_pairs, piece = np.unique(pairs[is_plain], return_inverse=True)
+        row, column = row[is_plain], column[is_plain]
+        factors = rows.linear[row, column] * self.sizes[column] if len(row) else np.zeros(0)
+        pieces = Functions.affine(sparse(factors, piece, column, (len(plain_pairs), self.width)))
+
+        through, everyone = np.flatnonzero(uses_outputs)[:, None], np.arange(count)
+        is_bound = (holder[through] == SHARED) | (holder[through] == everyone)
+        other_pairs = np.union1d(pairs[is_movable & ~is_plain], (through * count + everyone)[is_bound])
+        others = self.moved(rows.take(other_pairs // count), other_pairs % count)
+        return Functions.stack([pieces, others]), *np.divmod(np.r_[plain_pairs, other_pairs], count)
+
+    def moved(self, functions: Functions, movers: Ints) -> Functions:
+        if len(functions) == 0:
+            return Functions.affine(sp.csr_array((0, self.width)))
+        copies, read, copied = functions.per_copy(movers)
+        return _from_zero(copied.substitute(self._steps(copies, read), self.point[read]))
+
+    def _steps(self, movers: Ints, read: Ints) -> Sparse:
+        """How each of the columns that are read follows its mover's steps."""
+        game, first = self.game, len(self.mover)
+        links = own_slopes(
+            Functions.affine(selection(read, game.width)), movers, self.mover, game.outputs, game.sums
+        )
+        own_copy = first + movers[links.rows] * self.outputs + links.columns - game.outputs.start
+        targets = np.where(links.columns < first, links.columns, own_copy)
+        return sparse(
+            links.values.constant * self.sizes[links.columns], links.rows, targets, (len(read), self.width)
+        )
+
+
+def _from_zero(functions: Functions) -> Functions:
+    """Less their values at zero. A large constant is dropped first, so that it rounds nothing away."""
+    varying = replace(functions, constant=np.zeros(len(functions)))
+    return replace(varying, constant=-varying.value(np.zeros(functions.width)))

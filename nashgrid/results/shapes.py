@@ -31,7 +31,7 @@ class Shape:
 
     def plus(self, other: "Shape") -> "Shape":
         curvature = self.convex and other.convex, self.concave and other.concave
-        return Shape(self.low + other.low, self.high + other.high, *curvature)
+        return Shape(_sum(self.low, other.low), _sum(self.high, other.high), *curvature)
 
     def through(self, function: Callable[[Any], Any], is_convex: bool, least: float = -math.inf) -> "Shape":
         """A monotone function of the term, convex or else concave, which is defined from `least` upwards."""
@@ -55,6 +55,11 @@ class Shape:
         if exponent % 1 == 0 and self.low < 0:
             return Shape()
         return self.through(lambda base: (base + 0.0) ** exponent, not 0 < exponent < 1, 0.0)
+
+
+def _sum(first: float, second: float) -> float:
+    """Exactly zero where the two cancel, as a point and the step back to its bound of zero do."""
+    return 0.0 if math.isclose(first, -second, rel_tol=1e-14) else first + second
 
 
 def _constant(value: float) -> Shape:

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 
 from nashgrid.game.arrays import Floats, Sparse, groups
 from nashgrid.results.curvature import FLAT, MOST_DENSE, null_space, prove_semidefinite, unit_rows
-from nashgrid.results.scales import spread
+from nashgrid.results.scales import finite, spread
 
 _LANCZOS_STEPS = 300
 _MOST_ENTRIES, _LONG_SUM = 1_000_000, 100
@@ -126,8 +126,9 @@ def is_proved_definite(left: Sparse, right: Sparse, space: Subspace) -> bool:
     """By a sparse factorization, for a Jacobian too large for its eigenvalues."""
     # A sum that acts on each decision just as that decision enters it adds a square: dense, and harmless.
     ones = np.ones(space.size)
-    lengths, overlaps = spread(left.T, ones) * spread(right, ones), left.T.multiply(right).sum(axis=1)
-    is_square = (overlaps >= (1 - 1e-14) * lengths) & (np.diff(sp.csr_array(right).indptr) > _LONG_SUM)
+    factors = finite(left.T.multiply(right).sum(axis=1) / spread(right, ones) ** 2)
+    is_parallel = spread(left.T - sp.diags_array(factors) @ right, ones) <= 1e-12 * spread(left.T, ones)
+    is_square = is_parallel & (factors >= 0) & (np.diff(sp.csr_array(right).indptr) > _LONG_SUM)
     left, right = left[:, ~is_square], right[~is_square]
     if np.diff(sp.csc_array(left).indptr) @ np.diff(sp.csr_array(right).indptr).astype(float) > _MOST_ENTRIES:
         return False

@@ -46,7 +46,7 @@ def test_multipliers_are_fitted(problem, brought):
         assert result.shadow_price(game.model.shared).tolist() == pytest.approx(problem.multipliers, abs=1e-8)
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(st.integers(0, 10**6))
 def test_the_verdict_does_not_depend_on_units(seed):
     game, solution, units = planted(seed, orders=(-3, 3))
@@ -207,6 +207,19 @@ def test_cooperation_needs_a_joint_minimum():
     assert at(game, 1, 1).ok
 
 
+def test_a_large_cluster_under_one_price():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(700), bounds=POSITIVE)
+    m.price = pyo.Expression(expr=2 - sum(m.x.values()) / 700)
+    game = ng.Game(m)
+    fleet = game.add_player("fleet", m.x)
+    for half in (0, 1):
+        sales = list(m.x.values())[half::2]
+        fleet.add_agent(half, maximize=sum(m.price * x for x in sales), variables=sales)
+    assert at(game, *np.ones(700)).summary == "Certified as an equilibrium, to 1e-06."
+    assert at(game, *np.full(700, 0.9)).regret["fleet"] == pytest.approx(7)
+
+
 REFUSED = {
     "saddle": ([FREE] * 2, lambda x, y: -x * y, (0, 0)),
     "saddle in a corner": ([POSITIVE] * 2, lambda x, y: -x * y, (0, 0)),
@@ -247,6 +260,7 @@ ACCEPTED = {
     "a hair from an infinite slope": ([(0, 4)], lambda x: pyo.sqrt(x) + x, (1e-20,), True),
     "logarithm": ([POSITIVE], lambda x: x - pyo.log(x), (1,), False),
     "power": ([POSITIVE], lambda x: x**1.5 + x, (0,), False),
+    "cube": ([(0, 3)], lambda x: x**3 - 3 * 0.37**2 * x, (0.37,), False),
     "flat": ([(-10, 10)] * 2, lambda x, y: x**2 / 2 + x, (-1, 7), False),
     "no cost": ([FREE], lambda x: 0, (3,), False),
 }

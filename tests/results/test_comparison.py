@@ -1,6 +1,7 @@
 import pickle
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 
 import nashgrid as ng
@@ -69,6 +70,13 @@ def test_the_certificate_decides_between_several_equilibria(compare):
     assert "did not converge: stalled" in unfinished.summary
     assert not compare(run_at(game, [0, 300, 0, 325.2, 0, 274.8], accuracy=1e-2), reference).ok
     assert compare(run_at(game, [np.nan] * 6), reference).error == np.inf
+
+
+def test_stopping_short_is_not_another_equilibrium(compare):
+    game = game_of([(None, None)] * 2, lambda x, y: pyo.cosh(x - y) + (x + y - 2) ** 2 / 100)
+    run = run_at(game, [1.001, 1.001])
+    assert run.certificate.ok
+    assert not compare(run, equilibrium_at(game, [1, 1])).ok
 
 
 def test_unique_decisions_may_have_many_prices():

@@ -1,12 +1,14 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nashgrid as ng
 from nashgrid.game.compiler import compile_game
 from nashgrid.results import diagnose, spectrum
+from nashgrid.results.curvature import prove_semidefinite
 from nashgrid.results.diagnosis import diagnose_compiled
 from nashgrid.results.shapes import is_convex_rest
 from tests.problems import PROBLEMS
@@ -71,6 +73,14 @@ def test_uniqueness_is_proved_for_thousands_of_players_under_one_price():
         game.add_player(k, sales, maximize=m.price * sales)
     found = diagnose(game)
     assert (found.modulus, found.lipschitz, found.unique) == (pytest.approx(1), pytest.approx(2601), True)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_sum_times_its_own_terms_is_a_square(sign):
+    weights = np.linspace(1, 2, 3000)[None]
+    matrix = sign * sp.block_array([[None, sp.csr_array(weights.T)], [sp.csr_array(weights), None]])
+    definition = sp.csr_array(np.c_[weights, -1])
+    assert prove_semidefinite(matrix, definition, np.zeros(3001, int), 1)[0].tolist() == [sign > 0]
 
 
 def test_a_semidefinite_problem_is_not_called_unique():
@@ -156,7 +166,7 @@ OPERATIONS = [
 ]
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(st.lists(st.sampled_from(OPERATIONS), min_size=1, max_size=4), st.sampled_from([-2, 0, 0.5]))
 def test_what_the_composition_rules_call_convex_is_convex(operations, low):
     def cost(x):

@@ -140,6 +140,15 @@ def test_a_run_keeps_its_fields(kept):
     assert run.agent_prices()["line"].to_dict() == {"north": 4.9, "south": 5.1}
 
 
+def test_the_frame_is_kept_as_it_is(kept):
+    game = market()
+    game.model.unset = pyo.Param(mutable=True)
+    game.model.empty = pyo.Expression()
+    result = equilibrium_at(game, [2000, 550, 30])
+    pd.testing.assert_frame_equal(kept(result).frame(), result.frame())
+    assert result.frame()["player"].tolist() == [10, 30, None]
+
+
 def test_a_diverged_run_can_be_shown_and_kept(kept):
     run = kept(run_at(duopoly(), [np.nan, np.inf], converged=False, reason="diverged"))
     assert "did not converge" in repr(run)
