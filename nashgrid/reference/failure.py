@@ -11,7 +11,7 @@ from nashgrid.game.arrays import Floats, Ints
 from nashgrid.game.compiled import CompiledGame
 from nashgrid.game.functions import Functions
 from nashgrid.reference.problem import Clock, Problem
-from nashgrid.reference.scaling import balance
+from nashgrid.reference.scaling import balance_rows
 from nashgrid.reference.start import undefined_columns
 from nashgrid.results import Certificate
 
@@ -107,17 +107,8 @@ def _names(game: CompiledGame, columns: Ints) -> str:
 
 def _balanced(region: Polyhedron) -> Polyhedron:
     """The region in units near one, since HiGHS's tolerances are absolute."""
-    rows, columns = region.matrix.shape
-    matrix = sp.block_array(
-        [[sp.csr_array((columns, columns)), sp.csr_array((columns, rows))], [region.matrix, None]],
-        format="csr",
-    )
-    matrix.eliminate_zeros()
-    limits, none = np.where(np.isfinite(region.row_upper), region.row_upper, region.row_lower), np.zeros(rows)
-    factors, units = balance(
-        matrix, np.r_[np.zeros(columns), limits], np.r_[region.lower, none], np.r_[region.upper, none]
-    )
-    factors, units = factors[columns:], units[:columns]
+    limits = np.where(np.isfinite(region.row_upper), region.row_upper, region.row_lower)
+    factors, units = balance_rows(region.matrix, limits, region.lower, region.upper)
     scaled = sp.diags_array(factors) @ region.matrix @ sp.diags_array(units)
     return Polyhedron(
         scaled,

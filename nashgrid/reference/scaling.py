@@ -45,6 +45,18 @@ def balance(matrix: Sparse, constant: Floats, lower: Floats, upper: Floats) -> t
     return np.exp2(np.round(row_logs)), np.exp2(np.round(column_logs))
 
 
+def balance_rows(matrix: Sparse, limits: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """The same for the rows matrix @ x - limits, of any number."""
+    rows, columns = matrix.shape
+    square = sp.vstack([sp.csr_array((columns, columns)), matrix], format="csr")
+    square.resize(rows + columns, rows + columns)
+    square.data[~np.isfinite(square.data)] = 0.0
+    square.eliminate_zeros()
+    none = np.zeros(rows)
+    factors, units = balance(square, np.r_[np.zeros(columns), limits], np.r_[lower, none], np.r_[upper, none])
+    return factors[columns:], units[:columns]
+
+
 def _fit(pattern: Sparse, diagonal: Floats, right: Floats, guess: Floats) -> Floats:
     """A rough solution of the normal equations, whose unknowns are the rows' logarithms and then the columns'."""
     if not right.any():

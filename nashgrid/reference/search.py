@@ -10,17 +10,20 @@ from nashgrid.errors import ModelError
 from nashgrid.game.arrays import Floats
 from nashgrid.reference.active_set import polish
 from nashgrid.reference.conditions import Conditions
+from nashgrid.reference.homotopy import follow_path
 from nashgrid.reference.interior import interior_point
 from nashgrid.reference.newton import semismooth_newton
 from nashgrid.reference.potential import Potential
 from nashgrid.reference.problem import Clock, Problem, Units
 from nashgrid.reference.reformulation import by_branching, finished, least_gap
 from nashgrid.reference.responses import best_responses, has_one_cost, joint_minimum
-from nashgrid.reference.start import defined_point, fitted_duals, scattered
+from nashgrid.reference.start import defined_point, fitted_duals, scattered, sized_point
 
 # Up to this many unknowns a game is small: restarts are cheap, and branching is worth a try.
 SMALL = 400
-_MOST_BINARIES = 300
+_MOST_BINARIES = 100
+# Beyond this many, only methods that need few factorizations are tried.
+_MEDIUM = 8000
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +57,7 @@ class Search:
         self.problem = Problem(conditions, self.start, self.memory and self.memory.units)
         self.is_small = len(self.problem) <= SMALL
         self.better_responses: Floats | None = None
+        self._leads_left = 10
 
     def memory_of(self, solution: Candidate) -> Memory:
         return Memory(self.given, solution.unknowns, solution.problem.units)
@@ -76,25 +80,32 @@ class Search:
 
     def later_tries(self) -> Iterator[Candidate]:
         """From the cheap and likely to the slow."""
+        for candidate in self._alternatives():
+            yield candidate
+            yield from self._from_better_responses()
+
+    def _alternatives(self) -> Iterator[Candidate]:
+        is_single, is_small = has_one_cost(self.game), self.is_small
         yield from self._from_better_responses()
-        if has_one_cost(self.game):
+        if is_single:
             yield from self._joint_minima(1)
         yield from self._interior_again()
-        yield from islice(self.newton(), 6 if self.is_small else 1)
-        if len(self.problem) <= 20 * SMALL:
-            if not has_one_cost(self.game):
-                yield from self._responses(self.latest)
-                yield from self._potential_minima(Potential(self.conditions))
-            yield from islice(self.ipopt(), 3 if self.is_small else 1)
-            yield from self._from_better_responses()
-        if self.is_small:
-            if self.problem.is_linear and len(self.problem.finite_bounds[0]) <= _MOST_BINARIES:
-                yield from islice(self.milp(), 20)
-            yield from self._joint_minima(4) if has_one_cost(self.game) else self._responses(self._restart(1))
-            for number in range(6, 30):
-                start = self._restart(number)
-                yield from self._newton(start) if number % 2 else self._interior(start, 1.0)
-                yield from self._from_better_responses()
+        yield from islice(self.newton(), 3 if is_small else 1)
+        if len(self.problem) > _MEDIUM:
+            return
+        yield from islice(self.homotopy(), 4 if is_small else 1)
+        if not is_single:
+            yield from self._responses(self.latest)
+            yield from self._potential_minima(Potential(self.conditions))
+        yield from islice(self.ipopt(), 2 if is_small else 1)
+        if not is_small:
+            return
+        yield from self._joint_minima(4) if is_single else self._responses(self._restart(1))
+        for number in range(3, 15):
+            start = self._restart(number)
+            yield from self._newton(start) if number % 2 else self._interior(start, 1.0)
+        if self.problem.is_linear and len(self.problem.finite_bounds[0]) <= _MOST_BINARIES:
+            yield from islice(self.milp(), 20)
 
     def interior(self) -> Iterator[Candidate]:
         return chain(self._interior(self.start, 1.0), self._interior_again())
@@ -102,6 +113,14 @@ class Search:
     def newton(self) -> Iterator[Candidate]:
         for number in range(30):
             yield from self._newton(self._restart(number))
+
+    def homotopy(self) -> Iterator[Candidate]:
+        for number in range(10):
+            start = self._nudged(self._restart(number))
+            problem = self._problem_near(start)
+            yield from self._settled(
+                "homotopy", problem, follow_path(problem, problem.scaled(start), self.clock)
+            )
 
     def ipopt(self) -> Iterator[Candidate]:
         for number in range(10):
@@ -142,15 +161,15 @@ class Search:
 
     def _from_better_responses(self) -> Iterator[Candidate]:
         """A point that the certificate refused is a saddle or a local minimum; go on from the better responses."""
-        for _ in range(10):
-            if (point := self.better_responses) is None:
-                return
-            self.better_responses = None
+        while (point := self.better_responses) is not None and self._leads_left:
+            self.better_responses, self._leads_left = None, self._leads_left - 1
             start = self.conditions.unknowns(defined_point(self.game, point, self.rng))
             if has_one_cost(self.game):
                 yield self._finished("potential", joint_minimum(self.conditions, start, self.clock))
-            else:
-                yield from self._newton(start)
+                continue
+            yield from self._newton(start)
+            if self.better_responses is None and len(self.problem) <= _MEDIUM:
+                yield from islice(self._responses(start), 3)
 
     def _newton(self, start: Floats, most_steps: int = 120) -> Iterator[Candidate]:
         problem = self._problem_near(start)
@@ -168,10 +187,20 @@ class Search:
             for boldness in (1e3, 1e7):
                 yield from self._interior(self.start, boldness)
             return
-        yield from self._interior(self.latest, 1.0)
-        plain = self.conditions.unknowns(defined_point(self.game, np.full(self.game.width, np.nan), self.rng))
-        for boldness in (1e-2, 1e2) if np.array_equal(plain, self.start) else (1.0, 1e-2, 1e2):
-            yield from self._interior(plain, boldness)
+        latest = self.latest
+        plain = defined_point(self.game, np.full(self.game.width, np.nan), self.rng)
+        sized = defined_point(self.game, sized_point(self.game, plain), self.rng)
+        yield from self._interior(self._with_multipliers(sized), 1.0)
+        yield from self._interior(latest, 1.0)
+        for boldness in (1.0, 1e-2, 1e2):
+            yield from self._interior(self._with_multipliers(plain), boldness)
+
+    def _with_multipliers(self, point: Floats) -> Floats:
+        """Multipliers of a likely size, without which the units would not reflect the constraints' curvature."""
+        unknowns, rows = self.conditions.unknowns(point), self.conditions.multipliers
+        problem = Problem(self.conditions, unknowns)
+        unknowns[rows] = problem.unscaled(problem.inside(np.zeros(len(problem)), 1.0))[rows]
+        return unknowns
 
     def _joint_minima(self, count: int) -> Iterator[Candidate]:
         for number in range(count):
@@ -238,6 +267,7 @@ class Search:
 METHODS: dict[str, Callable[[Search], Iterator[Candidate]]] = {
     "interior-point": Search.interior,
     "newton": Search.newton,
+    "homotopy": Search.homotopy,
     "ipopt": Search.ipopt,
     "potential": Search.potential,
     "milp": Search.milp,

@@ -34,9 +34,9 @@ def solve(
 ) -> Equilibrium:
     """A certified equilibrium, or `SolveError` with the cause and the best point found.
 
-    `method` is "auto", "interior-point", "newton", "ipopt", "potential" or "milp". `tol` bounds the relative
-    residual of the equilibrium conditions, and `time_limit` the seconds of search. The search starts from the
-    variables' values where they are set, and leaves the model unchanged.
+    `method` is "auto", "interior-point", "newton", "homotopy", "ipopt", "potential" or "milp". `tol` bounds the
+    relative residual of the equilibrium conditions, and `time_limit` the seconds of search. The search starts from
+    the variables' values where they are set, and leaves the model unchanged.
     """
     if not isinstance(method, str) or (method != "auto" and method not in METHODS):
         raise ModelError(f"solve has no method {method!r}. Its methods are {listing(['auto', *METHODS])}.")
@@ -59,6 +59,17 @@ def list_equilibria(
     with np.errstate(all="ignore"):
         attempt = _Attempt(game, tol, time_limit, remembers=False)
         return list(islice(attempt.certified(attempt.search.milp()), most))
+
+
+def uncertified(game: Game, tol: float = 1e-9) -> Equilibrium:
+    """The first point found that meets the equilibrium conditions. Its certificate is worked out only if asked for."""
+    with np.errstate(all="ignore"):
+        attempt = _Attempt(game, tol, None, remembers=True)
+        for candidate in attempt.search.first_tries():
+            if candidate.error <= tol:
+                _memories[game] = attempt.search.memory_of(candidate)
+                return attempt._result(candidate)
+    return solve(game, tol=tol)
 
 
 class _Attempt:
@@ -158,8 +169,8 @@ class _Attempt:
 
 
 def _is_repeat(point: Floats, earlier: Equilibrium, tol: float) -> bool:
-    """A sharper version of a refused point deserves a new trial, but not one of an accepted point."""
+    """A sharper version of a point deserves a new trial only if that point's residual was too large."""
     other = earlier.point[earlier.compiled.variable_columns]
-    if earlier.certificate.ok and earlier.certificate.residual <= tol:
+    if earlier.certificate.residual <= tol:
         return np.allclose(point, other, 1e-7, 1e-12 * np.abs(point).max(initial=0))
     return np.allclose(point, other, 1e-14, 0)

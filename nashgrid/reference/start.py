@@ -8,7 +8,9 @@ from nashgrid.backends.problem import Polyhedron
 from nashgrid.game.arrays import Flags, Floats
 from nashgrid.game.compiled import CompiledGame
 from nashgrid.game.compiler import Source
+from nashgrid.game.functions import Functions
 from nashgrid.reference.problem import NEGLIGIBLE, Clock, Problem
+from nashgrid.reference.scaling import balance_rows
 
 _PLAIN_GUESSES = (1.0, 1e-2, 1e2, 1e-4, 1e4)
 _RANDOM_GUESSES = 300
@@ -38,6 +40,23 @@ def defined_point(game: CompiledGame, given: Floats, rng: np.random.Generator) -
         else:
             guess = scattered(game, np.zeros(game.width), 10 ** rng.uniform(-4, 6), rng)
         point = game.complete(np.where(culprits, guess, point))
+    return point
+
+
+def sized_point(game: CompiledGame, near: Floats) -> Floats:
+    """A point whose decisions have the sizes that the constraints and markets suggest, whatever the user's units."""
+    rows = Functions.stack([game.constraints, game.clearing])
+    limits = np.r_[
+        np.where(np.isfinite(game.row_upper), game.row_upper, game.row_lower), np.zeros(len(game.clearing))
+    ]
+    matrix = rows.jacobian(near)[:, game.decisions]
+    limits = limits - rows.value(near) + matrix @ near[game.decisions]
+    margins = np.ones(game.width)
+    margins[game.decisions] = balance_rows(
+        matrix, limits, game.lower[game.decisions], game.upper[game.decisions]
+    )[1]
+    point = _inside(game, np.zeros(game.width), margins)
+    point[game.outputs] = near[game.outputs]
     return point
 
 
