@@ -3,6 +3,7 @@
 from nashgrid.distributed.adagnes import Adagnes
 from nashgrid.distributed.agents import Agents
 from nashgrid.distributed.algorithm import Algorithm
+from nashgrid.distributed.barrier import Barrier
 from nashgrid.distributed.driver import seek
 from nashgrid.distributed.feedback import Feedback
 from nashgrid.distributed.fit import diagnose
@@ -10,6 +11,7 @@ from nashgrid.distributed.forward_backward import ForwardBackward
 from nashgrid.distributed.gradient_play import GradientPlay
 from nashgrid.distributed.gradient_tracking import GradientTracking
 from nashgrid.distributed.network import Network
+from nashgrid.distributed.penalty import Penalty
 from nashgrid.distributed.push_pull import PushPull
 from nashgrid.distributed.sydney import Sydney
 from nashgrid.distributed.tracking_admm import TrackingADMM
@@ -19,11 +21,13 @@ __all__ = [
     "Adagnes",
     "Agents",
     "Algorithm",
+    "Barrier",
     "Feedback",
     "ForwardBackward",
     "GradientPlay",
     "GradientTracking",
     "Network",
+    "Penalty",
     "PushPull",
     "Sydney",
     "TrackingADMM",

@@ -12,6 +12,8 @@ CLASSES = {
     "sydney": "Sydney",
     "adagnes": "Adagnes",
     "forward-backward": "ForwardBackward",
+    "penalty": "Penalty",
+    "barrier": "Barrier",
     "gradient-tracking": "GradientTracking",
     "push-pull": "PushPull",
     "gradient-play": "GradientPlay",
