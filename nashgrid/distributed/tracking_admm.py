@@ -1,115 +1,139 @@
 """Tracking ADMM: each agent holds its own variables, and estimates of the sums that tie it to others."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from nashgrid.distributed.adaptation import P, Tuning, adapted, first_tuning
-from nashgrid.distributed.algorithm import Algorithm, Feature, Needs, require_positive
+from nashgrid.distributed.admm.adaptation import Tuning, adapted, epoch, noted
+from nashgrid.distributed.admm.scopes import choose_scopes
+from nashgrid.distributed.admm.tracked import Kind, find_tracked
+from nashgrid.distributed.admm.trackers import Trackers
+from nashgrid.distributed.algorithm import AFFINE_COUPLING, Algorithm, Feature, Needs, require_positive
 from nashgrid.distributed.conditions import Condition
 from nashgrid.distributed.setup import Setup
-from nashgrid.distributed.trackers import Trackers
 from nashgrid.distributed.transport import Transport
 from nashgrid.distributed.views import Summary, View
+from nashgrid.errors import ModelError
 from nashgrid.game.arrays import Floats
+
+# About how many numbers a run holds at its peak for each estimate, and for each entry of an agent's problem.
+FLOATS_PER_SLOT, FLOATS_PER_ENTRY = 50, 30
 
 
 @dataclass(frozen=True, eq=False)
 class State:
     decisions: Floats
+    # The multipliers of the agents' own rows.
     normals: Floats
+    # These have an entry for each agent and each number that it tracks.
     estimates: Floats
     mismatch: Floats
-    slacks: Floats
     shares: Floats
-    gaps: Floats
+    slacks: Floats
+    pulls: Floats
     tuning: Tuning
 
 
 @dataclass(frozen=True)
 class TrackingADMM(Algorithm):
-    """After Falsone, Notarnicola, Notarstefano and Prandini."""
+    """After Falsone, Notarnicola, Notarstefano and Prandini, "Tracking-ADMM for distributed constraint-coupled
+    optimization", extended to linear-quadratic games. For a constraint sum_i A_i x_i = b, agent i holds a
+    multiplier l_i and its part d_i of the mismatch, and with the gain c it does
+
+        m_i  = sum_j w_ij l_j,   e_i = d_i + (m_i - l_i) / c
+        x_i+ = argmin over its set of  cost_i(x) + m_i' A_i x + c/2 |A_i (x - x_i) + e_i|^2
+        d_i+ = e_i + A_i (x_i+ - x_i),   l_i+ = m_i + c d_i+
+
+    A sum in a cost, such as a price, is tracked in the same way, as a constraint that gives way by the estimate.
+
+    penalty    a factor on the constraints' first gains, which follow from the game and the graph.
+    proximal   the first weight of the terms that damp the agents' answers to one another.
+    adapt      whether both then follow the run, by counted reductions every few rounds.
+    plain      the published update e_i = sum_j w_ij d_j, with plain average consensus for the sums. It sends
+               twice the numbers a round, and needs many more rounds on a poorly connected graph.
+
+    The proof covers one cooperative cluster with fixed gains, not a game: verify a run with `compare`.
+    """
 
     penalty: float = 1.0
     proximal: float = 1.0
     adapt: bool = True
-    mix_mismatch: bool = False
+    plain: bool = False
 
     name = "tracking-admm"
     needs = Needs(
-        frozenset(
-            {
-                Feature.COMPETITION,
-                Feature.TAKERS,
-                Feature.CLUSTER_CONSTRAINTS,
-                Feature.SHARED,
-                Feature.WEIGHTS,
-                Feature.MARKETS,
-            }
-        ),
+        AFFINE_COUPLING - {Feature.NONLINEAR_COSTS, Feature.NONLINEAR_SETS},
         tolerates=frozenset({Condition.SWITCHING, Condition.LOSS}),
+        strong_monotonicity=False,
     )
-    advice = "Try a larger proximal weight."
+    advice = "Try TrackingADMM with a larger proximal weight, or another method."
 
     def __post_init__(self) -> None:
         require_positive(self, "penalty", "proximal")
+        for name, kind in {"penalty": float, "proximal": float, "adapt": bool, "plain": bool}.items():
+            value = getattr(self, name)
+            if value is None or np.ndim(value) or (kind is bool and value not in (True, False)):
+                wanted = "True or False" if kind is bool else "one positive number"
+                raise ModelError(f"TrackingADMM's {name} must be {wanted}, not {value!r}.")
+
+    def doubts(self, setup: Setup) -> list[str]:
+        tracked = find_tracked(setup.game, setup.coupling)
+        if np.all(tracked.kinds == Kind.MULTIPLIER) and not setup.game.weights.nnz:
+            return []
+        return ["its proof covers agents that minimize a sum of separate costs, not a game like this one"]
 
     def floats_held(self, setup: Setup) -> int:
-        return 0
+        tracked = find_tracked(setup.game, setup.coupling)
+        scopes, chosen = choose_scopes(setup.game, setup.topology, tracked)
+        slots = sum(len(scopes[number].members) for number in chosen.tolist())
+        entries = tracked.private.nnz + setup.game.constraints.linear.nnz + setup.game.width
+        return FLOATS_PER_SLOT * slots + FLOATS_PER_ENTRY * entries
 
     def prepare(self, setup: Setup, transport: Transport) -> Trackers:
-        return Trackers(setup, transport, by_degree=not self.mix_mismatch)
+        return Trackers(setup, transport, self.plain)
 
     def init(self, agents: Trackers, transport: Transport) -> State:
-        shares, zeros = agents.shares @ agents.start + agents.offsets, np.zeros(len(agents.slots))
-        tuning = first_tuning(agents, self.penalty, self.proximal)
-        return State(
-            agents.start, np.full(len(agents.rows), np.nan), zeros, shares, zeros, shares, zeros, tuning
-        )
+        start, normals = agents.responses.start, np.full(len(agents.responses.rows), np.nan)
+        shares = agents.ties.shares @ start + agents.offsets
+        gains = agents.first_gains * np.where(agents.is_multiplier, self.penalty, 1.0)
+        estimates, slacks, pulls = np.zeros((3, len(shares)))
+        tuning = epoch(agents, gains, float(self.proximal))
+        return State(start, normals, estimates, shares.copy(), shares, slacks, pulls, tuning)
 
     def step(self, state: State, agents: Trackers, transport: Transport) -> State:
-        gains = state.tuning.gains
-        agents.tune(gains, state.tuning.caution)
-        if self.mix_mismatch:
-            mixed, mismatch = agents.slots.mix(np.column_stack([state.estimates, state.mismatch])).T
+        tuning, ties, gains = state.tuning, agents.ties, state.tuning.gains
+        agents.responses.tune(gains, tuning.proximal)
+        # The mismatch that one unit of an estimate's change stands for.
+        capacity = 1 / gains - agents.elasticity
+        if self.plain:
+            mixed, mismatch = agents.slots.mix(state.estimates, state.mismatch)
         else:
-            mixed = agents.slots.mix(state.estimates)
-            mismatch = state.mismatch + (mixed - state.estimates) * (1 / gains - agents.elasticity)
+            (mixed,) = agents.slots.mix(state.estimates)
+            mismatch = state.mismatch + capacity * (mixed - state.estimates)
+        pulls = mixed - state.estimates
 
-        fixed = agents.offsets + agents.echoes @ mixed
-        base = mixed + gains * (mismatch - state.slacks - state.shares + fixed)
-        ahead = (
-            np.clip(state.tuning.caution - P["from_"], 0, 1)
-            * P["ahead"]
-            * agents.hops
-            * (mixed - state.estimates)
-        )
-        decisions, normals = agents.respond(
-            state.decisions, base + gains * (agents.shares @ state.decisions) + ahead
-        )
+        # An agent's new estimate is base + gains * (the share of its decisions), within the estimate's bounds.
+        other_shares = agents.offsets + agents.echoes @ mixed
+        base = mixed + gains * (mismatch - state.slacks - state.shares + other_shares)
+        # A variable that is handed down is some rounds old. Guessing ahead keeps rivals from circling each other.
+        ahead = min(tuning.proximal / 2, 1.0) * agents.hops * pulls
+        trials = base + gains * (ties.shares @ state.decisions) + ahead
+        decisions, normals = agents.responses.respond(state.decisions, trials)
 
-        own = agents.shares @ decisions
-        trials = base + gains * own
-        estimates = trials.clip(agents.lower, agents.upper)
-        mismatch = (estimates - mixed) * (1 / gains - agents.elasticity)
-        slacks = (estimates - trials) / gains
-        new = State(
-            decisions,
-            normals,
-            estimates,
-            mismatch,
-            slacks,
-            own + fixed,
-            mixed - state.estimates,
-            state.tuning,
-        )
-        if not self.adapt:
-            return new
-        moves = decisions - state.decisions, estimates - state.estimates, new.shares - state.shares
-        return replace(new, tuning=adapted(state.tuning, agents, transport, decisions, estimates, *moves))
+        own_shares = ties.shares @ decisions
+        trials, shares = base + gains * own_shares, own_shares + other_shares
+        estimates = trials.clip(ties.lower, ties.upper)
+        mismatch, slacks = capacity * (estimates - mixed), (estimates - trials) / gains
+
+        if self.adapt:
+            steps = decisions - state.decisions, estimates - state.estimates, shares - state.shares
+            tuning = noted(tuning, agents, transport.step, *steps)
+            if transport.step >= tuning.due:
+                tuning = adapted(tuning, agents, transport, decisions, estimates)
+        return State(decisions, normals, estimates, mismatch, shares, slacks, pulls, tuning)
 
     def observe(self, state: State, agents: Trackers) -> View:
-        return agents.view(state.decisions, state.estimates, state.gaps)
+        return agents.view(state.decisions, state.estimates, state.pulls)
 
     def summarize(self, state: State, agents: Trackers) -> Summary:
-        return Summary(agents.rows, state.normals, {"proximal": state.tuning.caution})
+        return Summary(agents.responses.rows, state.normals, {"proximal": state.tuning.proximal})

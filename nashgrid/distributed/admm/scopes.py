@@ -7,9 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
 
+from nashgrid.distributed.admm.tracked import Kind, Tracked
 from nashgrid.distributed.network import Topology
-from nashgrid.distributed.tracked import Kind, Tracked
-from nashgrid.distributed.transport import Mixer, Transport
 from nashgrid.distributed.weights import metropolis, spectral_gap
 from nashgrid.game.arrays import Floats, Ints, Sparse, ints, ranges, row_of_entries, sparse
 from nashgrid.game.compiled import CompiledGame
@@ -22,6 +21,8 @@ DENSE_NODES = 400
 
 @dataclass(frozen=True, eq=False)
 class Scope:
+    """Sorted agents, who are connected in the whole graph or in their cluster's inner one."""
+
     members: Ints
     is_inner: bool
     # If one agent's values are handed down a tree: each member's parent, which for that agent is itself.
@@ -36,12 +37,10 @@ class Scopes:
     """
 
     def __init__(self, game: CompiledGame, topology: Topology, tracked: Tracked, by_degree: bool) -> None:
-        self.scopes, self.of_number = _choose(game, topology, tracked)
+        self.scopes, self.of_number = choose_scopes(game, topology, tracked)
         self._agent_count, count = topology.size, len(self.scopes)
         self.sizes = ints([len(scope.members) for scope in self.scopes])
         self.widths = np.bincount(self.of_number, minlength=count)
-        self.numbers = np.argsort(self.of_number, kind="stable")
-        self.starts = np.cumsum(self.widths) - self.widths
         self.is_tree = np.array([scope.parents is not None for scope in self.scopes], dtype=bool)
 
         scopes = np.repeat(np.arange(count), self.sizes)
@@ -107,50 +106,6 @@ class Scopes:
         return depths
 
 
-class Slots:
-    """The estimates of the agents held here, as one flat array: node after node, each with its scope's numbers."""
-
-    def __init__(self, scopes: Scopes, transport: Transport) -> None:
-        self._scopes, self._transport = scopes, transport
-        widths, is_held = scopes.widths[scopes.scope], transport.is_held[scopes.agent]
-        starts = scopes.starts[scopes.scope]
-        self.node, places = ranges(starts, starts + widths * is_held)
-        self.number, self.agent = scopes.numbers[places], scopes.agent[self.node]
-        edges = np.r_[0, np.cumsum(widths * is_held)]
-        self._first, self._place = edges[:-1], np.argsort(scopes.numbers) - scopes.starts[scopes.of_number]
-        is_root = scopes.agent == ints([scope.members[0] for scope in scopes.scopes])[scopes.scope]
-        self._uplinks = widths[is_held & ~is_root]
-        self._mixers = []
-        for width in np.unique(widths).tolist():
-            nodes = slice(*np.searchsorted(widths, [width, width + 1]))
-            mixer = Mixer(
-                transport,
-                f"scopes of width {width}",
-                lambda graph, nodes=nodes: scopes.weights(graph, nodes),  # type: ignore[misc]
-                nodes=(scopes.agent[nodes], [graph[nodes, nodes] for graph in scopes.graphs]),
-            )
-            self._mixers.append((slice(edges[nodes.start], edges[nodes.stop]), width, mixer))
-
-    def __len__(self) -> int:
-        return len(self.number)
-
-    def at(self, numbers: Ints, agents: Ints) -> Ints:
-        """Where the held `agents` keep their estimates of `numbers`."""
-        return self._first[self._scopes.node(self._scopes.of_number[numbers], agents)] + self._place[numbers]
-
-    def mix(self, values: Floats) -> Floats:
-        """`values` has a row for each slot."""
-        mixed = np.empty_like(values)
-        for slots, width, mixer in self._mixers:
-            rows = values[slots].reshape(-1, width * int(np.prod(values.shape[1:])))
-            mixed[slots] = mixer(rows).reshape(values[slots].shape)
-        return mixed
-
-    def totals(self, values: Floats) -> Floats:
-        """For each slot, the sum of its number's rows over the scope: a counted reduction."""
-        return self._transport.totals(self.number, values, len(self._place), self._uplinks)
-
-
 def dense_blocks(matrix: Sparse, labels: Ints) -> Iterator[tuple[Ints, Floats]]:
     """Stacks of equally large diagonal blocks, with their indices. A negative label belongs to no block."""
     sizes = np.where(labels >= 0, np.bincount(labels + 1)[labels + 1], 0)
@@ -164,7 +119,8 @@ def dense_blocks(matrix: Sparse, labels: Ints) -> Iterator[tuple[Ints, Floats]]:
         yield indices.reshape(-1, size), blocks.reshape(-1, size, size)
 
 
-def _choose(game: CompiledGame, topology: Topology, tracked: Tracked) -> tuple[list[Scope], Ints]:
+def choose_scopes(game: CompiledGame, topology: Topology, tracked: Tracked) -> tuple[list[Scope], Ints]:
+    """The distinct scopes, and which of them keeps each tracked number."""
     graphs, everyone = (topology.union(), topology.union(inner=True)), np.arange(topology.size)
     is_connected = [len(own) < 2 or not len(topology.cut_off(own, inner=True)) for own in game.player_agents]
 

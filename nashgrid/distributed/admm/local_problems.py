@@ -16,13 +16,14 @@ from nashgrid.game.arrays import Flags, Floats, Ints, Sparse, groups, ints
 class LocalProblems:
     """Minimize x @ hessian @ x / 2 + cost @ x over a region, where no entry and no row joins two agents.
 
-    Columns that stand alone are clipped all at once. The solver sees x / `units`, in which the Hessian times
-    `1 / money` should be of order one. Later Hessians have no entry outside the first one's pattern.
+    The first Hessian is `weight` times the identity, and later ones have no entry outside `pattern`. Columns
+    that stand alone are clipped all at once. The solver sees x / `units` and costs / `money`, of order one.
     """
 
     def __init__(
         self,
-        hessian: Sparse,
+        pattern: Sparse,
+        weight: float,
         region: Polyhedron,
         units: Floats,
         money: float,
@@ -33,7 +34,7 @@ class LocalProblems:
         matrix = sp.csr_array(region.matrix @ sp.diags_array(units))
         lengths = np.sqrt(matrix.power(2).sum(axis=1))
         self._lengths = np.where(lengths > 0, lengths, 1.0)
-        pieces = _pieces(hessian, matrix)
+        pieces, hessian = _pieces(pattern, matrix), weight * sp.eye_array(len(units), format="csr")
         self._columns, self._rows = (
             np.concatenate([ints([]), *(piece[k] for piece in pieces)]) for k in (0, 1)
         )
@@ -82,11 +83,11 @@ class LocalProblems:
         return sp.csr_array(units @ hessian[self._columns][:, self._columns] @ units)
 
 
-def _pieces(hessian: Sparse, matrix: Sparse) -> list[tuple[Ints, Ints]]:
+def _pieces(pattern: Sparse, matrix: Sparse) -> list[tuple[Ints, Ints]]:
     """Columns and rows of the connected parts. Small ones are put together, since each call has a fixed cost."""
-    size = hessian.shape[0]
+    size = pattern.shape[0]
     count, labels = connected_components(
-        sp.block_array([[hessian, matrix.T], [matrix, None]]), directed=False
+        sp.block_array([[pattern, matrix.T], [matrix, None]]), directed=False
     )
     widths, heights = np.bincount(labels[:size], minlength=count), np.bincount(labels[size:], minlength=count)
     piece_of, pieces, filled = np.full(count, -1), 0, PIECE_COLUMNS

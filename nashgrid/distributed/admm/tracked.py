@@ -6,7 +6,7 @@ from enum import IntEnum
 import numpy as np
 import scipy.sparse as sp
 
-from nashgrid.distributed.common_sums import common_sums
+from nashgrid.distributed.admm.common_sums import common_sums
 from nashgrid.distributed.coupling import Coupling
 from nashgrid.game.arrays import Floats, Ints, Sparse, ints, selection, sparse
 from nashgrid.game.compiled import CompiledGame

@@ -1,0 +1,111 @@
+"""Adapts the gains and the proximal weight of tracking ADMM to how the run moves, by counted reductions."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nashgrid.distributed.admm.trackers import Trackers
+from nashgrid.distributed.transport import Transport
+from nashgrid.game.arrays import Floats
+
+# An epoch lasts this many rounds at least, and this share of the run so far.
+SHORTEST_EPOCH, EPOCH_SHARE = 10, 0.1
+# A gain aims at this times sqrt(gap) times the curvature that the agents showed. It goes half the way there,
+# by a factor of at most GAIN_STEP an epoch and GAIN_RANGE in all.
+AIM, GAIN_STEP, GAIN_RANGE = 1.5, 3.0, 1e4
+# Without an upper limit, a run could come to rest where there is no equilibrium.
+PROXIMAL_RANGE = 1e-2, 256.0
+# Below this share of the state's squared size, movement is rounding.
+NOISE = 1e-22
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """The weights in force, and what each agent has noted of its own movement in the present epoch."""
+
+    gains: Floats
+    proximal: float
+    # The weight is not lowered again at once to where it failed.
+    least_proximal: float
+    began: int
+    due: int
+    # For each agent, its steps' squared lengths in the first and in the second half.
+    efforts: Floats
+    # For each slot, the squared steps of its estimate and of its share.
+    paths: Floats
+    # The sums of the steps.
+    decision_drift: Floats
+    estimate_drift: Floats
+
+
+def epoch(agents: Trackers, gains: Floats, proximal: float, least: float = 0.0, now: int = 0) -> Tuning:
+    half = int(max(SHORTEST_EPOCH, 2 * agents.slowness, EPOCH_SHARE * now) / 2)
+    return Tuning(
+        # Beyond this gain, an estimate would overshoot the sum of its shares.
+        gains=np.minimum(gains, 1 / agents.elasticity.clip(1e-300)),
+        proximal=proximal,
+        least_proximal=least,
+        began=now,
+        due=now + 2 * half,
+        efforts=np.zeros((agents.count, 2)),
+        paths=np.zeros((len(gains), 2)),
+        decision_drift=np.zeros(len(agents.columns)),
+        estimate_drift=np.zeros(len(gains)),
+    )
+
+
+def noted(
+    tuning: Tuning, agents: Trackers, now: int, decisions: Floats, estimates: Floats, shares: Floats
+) -> Tuning:
+    """After round `now`, in which decisions, estimates and shares took the given steps. It sends nothing."""
+    efforts = tuning.efforts.copy()
+    efforts[:, int(2 * now > tuning.began + tuning.due)] += _effort(tuning, agents, decisions, estimates)
+    return replace(
+        tuning,
+        efforts=efforts,
+        paths=tuning.paths + np.column_stack([estimates, shares]) ** 2,
+        decision_drift=tuning.decision_drift + decisions,
+        estimate_drift=tuning.estimate_drift + estimates,
+    )
+
+
+def adapted(
+    tuning: Tuning, agents: Trackers, transport: Transport, decisions: Floats, estimates: Floats
+) -> Tuning:
+    """The next epoch."""
+    drift = _effort(tuning, agents, tuning.decision_drift, tuning.estimate_drift)
+    size = _effort(tuning, agents, decisions, estimates)
+    early, late, drift, size = transport.total(np.column_stack([tuning.efforts, drift, size])).tolist()
+    gains, proximal, least = tuning.gains, tuning.proximal, tuning.least_proximal
+    if late > NOISE * size:
+        growth = late / max(early, 1e-300)
+        # The ratio is 1 for equal steps in one direction.
+        is_straight = drift > 0.8 * (tuning.due - tuning.began) * (early + late)
+        if growth > (1.5 if is_straight else 0.95):
+            proximal = least = max(min(2 * proximal, PROXIMAL_RANGE[1]), proximal)
+        elif is_straight and growth > 0.3:
+            least *= 0.9
+            proximal = max(proximal / 1.5, least, PROXIMAL_RANGE[0])
+        gains = _balanced(tuning, agents, quiet=1e-3 * (early + late) / max(agents.numbers, 1))
+    return epoch(agents, gains, proximal, least, tuning.due)
+
+
+def _effort(tuning: Tuning, agents: Trackers, decisions: Floats, estimates: Floats) -> Floats:
+    weights = agents.is_adapted * agents.responses.ratios / tuning.gains
+    return agents.per_agent(agents.responses.effort(decisions), weights * estimates**2)
+
+
+def _balanced(tuning: Tuning, agents: Trackers, quiet: float) -> Floats:
+    """How far an estimate moved for each unit that its shares moved is the agents' curvature along it.
+
+    A number that moved much less than `quiet` tells nothing, and keeps its gain.
+    """
+    gains, (estimates, shares) = tuning.gains, tuning.paths.T
+    # A multiplier that only swings to and fro counts half, since a higher gain would not calm it.
+    steady = (estimates + tuning.estimate_drift**2 / (tuning.due - tuning.began)) / 2
+    estimates = np.where(agents.is_multiplier, steady, estimates)
+    efforts = np.column_stack([estimates / gains, shares * gains]) * agents.responses.ratios[:, None]
+    dual, primal = agents.slots.totals(efforts).T
+    factors = ((dual + quiet) / (primal / (AIM**2 * agents.gaps) + quiet)) ** 0.25
+    gains = gains * np.where(agents.is_adapted & (dual > 0), factors.clip(1 / GAIN_STEP, GAIN_STEP), 1.0)
+    return gains.clip(agents.first_gains / GAIN_RANGE, agents.first_gains * GAIN_RANGE)
