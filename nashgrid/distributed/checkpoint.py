@@ -13,10 +13,11 @@ from nashgrid.distributed.fingerprint import difference
 from nashgrid.distributed.observer import Observer, merged, pooled
 from nashgrid.distributed.packing import pack, record_classes, redeal, unpack
 from nashgrid.distributed.world import World
-from nashgrid.errors import DataError
+from nashgrid.errors import DataError, listing
 from nashgrid.results.archive import read_archive, write_archive
 
 FORMAT_VERSION = 1
+PARTS = ("fingerprint", "ranks", "seconds", "clock", "next_look", "parts", "point", "records", "observer")
 # The pause between two writes grows with the run within these limits, in seconds.
 SHORTEST_PAUSE, LONGEST_PAUSE = 0.25, 10.0
 # It is longer where writing would take more than this part of the time.
@@ -88,10 +89,12 @@ class Checkpoint:
 
     def _read(self) -> dict[str, Any]:
         content = read_archive(self._path, "checkpoint", FORMAT_VERSION)
+        if missing := [name for name in PARTS if name not in content]:
+            raise self._refusal(f"is damaged: it lacks {listing(missing)}")
         try:
             other = difference(content["fingerprint"], self._fingerprint)
         except (KeyError, TypeError, AttributeError) as error:
-            raise self._refusal(f"is damaged: it lacks {error}") from error
+            raise self._refusal(f"is damaged: its fingerprint lacks {error}") from error
         if other:
             raise self._refusal(f"belongs to a run of {other}")
         return content

@@ -2,137 +2,51 @@
 
 import pickle
 import time
-from collections import defaultdict, deque
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from nashgrid.distributed.algorithm import Algorithm
-from nashgrid.distributed.engines import BufferRoute, Buffers, Engine, LoneAgent, Report
+from nashgrid.distributed.engines import Buffers, Engine, Report
+from nashgrid.distributed.rank_buffers import RankedAgent, Updates
 from nashgrid.distributed.rank_world import RankWorld
 from nashgrid.distributed.setup import Setup
-from nashgrid.distributed.world import Route
-from nashgrid.game.arrays import Floats, Ints
 
-# With this many messages on their way to a rank, newer values wait and replace each other.
-WINDOW = 16
 NAP = 2e-4
-
-
-class _Updates:
-    """Keeps this rank's copy of the buffers and the other ranks' copies in touch, and measures how stale it is."""
-
-    def __init__(self, world: RankWorld, buffers: Buffers) -> None:
-        self.world, self._post, self._tables = world, world.post, buffers.past
-        self._tag = world.tag("buffers")
-        # For each rank: the slots that it lacks, by link and writer, and when each writer first changed any.
-        self._owed: dict[int, dict[tuple[str, int], Ints]] = defaultdict(dict)
-        self._since: dict[int, dict[int, float]] = defaultdict(dict)
-        self._flying: dict[int, deque[Any]] = defaultdict(deque)
-        # For each agent held here, the agents of other ranks that it reads.
-        self.remote: dict[int, set[int]] = defaultdict(set)
-        # For each of those, the times of the activations that have used its present values.
-        self._reads: dict[int, list[float]] = defaultdict(list)
-        self.reads, self.total_lateness, self.most_lateness = 0, 0.0, 0.0
-
-    def owe(self, target: int, name: str, agent: int, slots: Ints) -> None:
-        self._owed[target][name, agent] = slots
-        self._since[target].setdefault(agent, time.time())
-
-    def note_reads(self, agent: int) -> None:
-        now = time.time()
-        self.reads += len(self.remote[agent])
-        for writer in self.remote[agent]:
-            self._reads[writer].append(now)
-
-    def send(self, window: float = WINDOW) -> None:
-        """All that an activation wrote travels in one message, so a reader never sees half of it."""
-        tables = self._tables
-        for target in list(self._owed):
-            flying = self._flying[target]
-            while flying and flying[0].Test():
-                flying.popleft()
-            if len(flying) < window:
-                owed = self._owed.pop(target).items()
-                rows = [
-                    (name, tables[name].shape, slots, tables[name][0, slots]) for (name, _), slots in owed
-                ]
-                message = pickle.dumps((rows, self._since.pop(target)), pickle.HIGHEST_PROTOCOL)
-                flying.append(self._post.send(target, self._tag, message, confirmed=True))
-
-    def receive(self) -> None:
-        self._post.collect()
-        self._post.check()
-        for _, (rows, since) in self._post.arrived(self._tag):
-            for name, shape, slots, values in rows:
-                if name not in self._tables:
-                    self._tables[name] = np.zeros(shape)
-                self._tables[name][0, slots] = values
-            for writer, changed in since.items():
-                lateness = [read - changed for read in self._reads.pop(writer, ()) if read > changed]
-                self.total_lateness += sum(lateness)
-                self.most_lateness = max([self.most_lateness, *lateness])
-
-    def settle(self) -> None:
-        """Wait until every rank's copy is up to date."""
-        self.send(np.inf)
-        self._post.finish([request for flying in self._flying.values() for request in flying])
-        self.world.broadcast(self.world.gather(None))
-        self.receive()
-
-
-class _SharedRoute(BufferRoute):
-    targets: list[tuple[int, Ints]]
-    agent: int
-    updates: _Updates
-
-    def send(self, values: Floats) -> None:
-        super().send(values)
-        for target, slots in self.targets:
-            self.updates.owe(target, self._name, self.agent, slots)
-
-
-class _RankedAgent(LoneAgent):
-    def __init__(self, buffers: Buffers, agent: int, updates: _Updates) -> None:
-        super().__init__(buffers, agent)
-        self._updates = updates
-
-    def route(self, name: str, owners: Ints, slots: Ints, receivers: Ints) -> Route:
-        agent, world = int(self.held[0]), self._updates.world
-        needed, written = slots[receivers == agent], owners[slots] == agent
-        route = _SharedRoute(self._buffers, name, owners, agent, needed)
-        readers = world.rank_of[receivers[written]]
-        route.agent, route.updates = agent, self._updates
-        route.targets = [
-            (target, np.unique(slots[written][readers == target]))
-            for target in np.setdiff1d(readers, world.rank).tolist()
-        ]
-        self._updates.remote[agent].update(np.setdiff1d(owners[needed], world.held).tolist())
-        return route
+# Is given the round, the simulated time and every rank's report, and says whether to stop.
+Look = Callable[[int, float, list[Report]], bool]
 
 
 class ClockEngine(Engine):
     """No agent waits for another. Ranks stop together only for a checkpoint, near `max_rounds`, and at the end.
 
-    A rank picks its agents in proportion to their rates. One whose rates add up to less than another's rests
-    for a matching part of its time.
+    A rank picks its agents in proportion to their rates. If the rates differ, the rank with the largest sum sets
+    the tempo, and the others time their activations by its last known speed.
     """
 
     def __init__(self, algorithm: Algorithm, setup: Setup, world: RankWorld) -> None:
         self._world, rates = world, setup.topology.rates
         buffers = Buffers(len(rates), 0)
-        self._updates = _Updates(world, buffers)
+        self._updates = Updates(world, buffers)
         self._orders, self._reports = world.tag("orders"), world.tag("reports")
-        super().__init__(algorithm, setup, [_RankedAgent(buffers, a, self._updates) for a in world.held])
+        super().__init__(algorithm, setup, [RankedAgent(buffers, a, self._updates) for a in world.held])
         totals = np.bincount(world.rank_of, rates)
-        self._shares, self._rest = totals / totals.sum(), totals.max() / totals[world.rank] - 1
+        self._shares, self._leader = totals / totals.sum(), int(totals.argmax())
+        self._is_paced = np.ptp(rates) > 0 and totals[world.rank] < totals.max()
+        # Activations a second of all agents, if every rank kept the leader's tempo.
+        self._tempo = np.inf
         self._chances = np.cumsum(rates[world.held])[:-1] / totals[world.rank]
         self._random, self._rate = np.random.default_rng([setup.seed, world.rank]), rates.sum()
         self._names, self._agents = [setup.game.agents[agent] for agent in world.held], len(rates)
-        # Of all agents together, as of the last stop; and the part of them made by this engine, in how long.
-        self._total, self._made, self._seconds = 0, 0, 0.0
+        # The activations of all agents as of the last stop, and of this rank's since then.
+        self._total = self._made = 0
         self._activations = [0] * len(self.parts)
+        self._first_start = self._last_start = self._last_activation = 0.0
+        # A rank reports once all its agents have acted, so that standing still cannot pass for convergence.
+        self._idle: set[int] = set()
+        self._is_asked = False
+        self._heard: dict[int, Any] = {}
 
     def start(self) -> None:
         super().start()
@@ -146,53 +60,31 @@ class ClockEngine(Engine):
         self._total = clock["activations"]
         self._updates.settle()
 
-    def run(
-        self,
-        max_rounds: int,
-        look: Callable[[int, float, list[Report]], bool],
-        wants_stop: Callable[[], bool],
-    ) -> None:
+    def run(self, max_rounds: int, look: Look, wants_stop: Callable[[], bool]) -> None:
         """Go on until a rank `wants_stop`, has used its share of the rounds, or rank 0's `look` returns True."""
-        world, post, began = self._world, self._world.post, time.perf_counter()
-        allowed = np.round(np.r_[0, np.cumsum(self._shares)] * float(max_rounds * self._agents - self._total))
-        allowance, made, debt = np.diff(allowed)[world.rank], 0, 0.0
-        # A rank reports once all its agents have acted, so that standing still cannot pass for convergence.
-        idle, is_asked, has_asked_to_stop = set(range(len(self.parts))), True, False
-        heard: dict[int, tuple[int, Report]] = {}
+        world, share = self._world, self._shares[self._world.rank]
+        left = float(max_rounds * self._agents - self._total)
+        allowance = np.diff(np.round(np.r_[0, np.cumsum(self._shares)] * left))[world.rank]
+        self._made, self._idle, self._is_asked, self._heard = 0, set(range(len(self.parts))), True, {}
+        self._last_start, has_asked_to_stop = time.perf_counter(), False
+        self._first_start = self._first_start or self._last_start
         while True:
             self._updates.receive()
-            is_done = wants_stop() or 0 < allowance <= made
-            if world.rank > 0:
-                if "stop" in (orders := [order for _, order in post.arrived(self._orders)]):
-                    break
-                is_asked |= bool(orders)
-                if (is_done and not has_asked_to_stop) or (is_asked and not idle):
-                    post.send(0, self._reports, pickle.dumps(None if is_done else (made, self.report())))
-                    idle, is_asked, has_asked_to_stop = set(range(len(self.parts))), False, is_done
-            else:
-                heard.update(post.arrived(self._reports))
-                is_done |= None in heard.values()
-                if not is_done and not idle and len(heard) == world.size - 1:
-                    counts, reports = zip((made, self.report()), *map(heard.pop, sorted(heard)), strict=True)
-                    total, idle = self._total + sum(counts), set(range(len(self.parts)))
-                    is_done = look(total // self._agents, total / self._rate, list(reports))
-                    self._order("report")
-                if is_done:
-                    self._order("stop")
-                    break
-            now = time.perf_counter()
-            if made >= allowance or debt > NAP:
+            is_done = wants_stop() or 0 < allowance <= self._made
+            if is_done and world.rank > 0 and not has_asked_to_stop:
+                self._tell(0, self._reports, None)
+                has_asked_to_stop = True
+            if self._follow(has_asked_to_stop) if world.rank > 0 else self._lead(look, is_done):
+                break
+            is_early = self._is_paced and self._made > share * self._tempo * self._elapsed()
+            if is_early or self._made >= allowance:
                 time.sleep(NAP)
-                debt -= time.perf_counter() - now
             else:
-                idle.discard(self._activate(self._total + made / self._shares[world.rank]))
-                made, debt = made + 1, debt + self._rest * (time.perf_counter() - now)
+                self._activate()
             self._updates.send()
         self._updates.settle()
-        post.arrived(self._reports)
-        everyone = world.broadcast(sum(world.gather(made)))
-        self._total, self._made = self._total + everyone, self._made + everyone
-        self._seconds += time.perf_counter() - began
+        world.post.arrived(self._reports)
+        self._total += world.broadcast(sum(world.gather(self._made)))
         self.rounds, self.time = self._total // self._agents, self._total / self._rate
 
     def details(self) -> dict[str, Any]:
@@ -200,26 +92,62 @@ class ClockEngine(Engine):
         return {
             "activations": dict(zip(self._names, self._activations, strict=True)),
             "lateness": (updates.reads, updates.total_lateness, updates.most_lateness),
+            "seconds": self._last_activation - self._first_start,
         }
 
     def combined(self, details: list[dict[str, Any]]) -> dict[str, Any]:
         """A read is stale by the time since its writer first changed the value, also told in activations."""
+        activations = {name: count for own in details for name, count in own["activations"].items()}
         reads, totals, mosts = zip(*(own["lateness"] for own in details), strict=True)
-        mean, most, pace = sum(totals) / max(sum(reads), 1), max(mosts), self._made / (self._seconds or 1.0)
-        return {
-            "activations": {name: count for own in details for name, count in own["activations"].items()},
-            "staleness": {"mean": mean * pace, "max": most * pace, "mean_seconds": mean, "max_seconds": most},
-        }
+        mean, most = sum(totals) / max(sum(reads), 1), max(mosts)
+        pace = sum(activations.values()) / max(1e-9, *(own["seconds"] for own in details))
+        staleness = {"mean": mean * pace, "max": most * pace, "mean_seconds": mean, "max_seconds": most}
+        return {"activations": activations, "staleness": staleness}
 
-    def _activate(self, elapsed: float) -> int:
-        """`elapsed` estimates all agents' activations so far, which number the steps as in one process."""
+    def _lead(self, look: Look, is_done: bool) -> bool:
+        """Rank 0's part: look once every rank has reported. Returns whether to stop."""
+        heard, others = self._heard, range(1, self._world.size)
+        heard.update(self._world.post.arrived(self._reports))
+        is_done = is_done or None in heard.values()
+        if not is_done and not self._idle and len(heard) == len(others):
+            made, seconds, reports = zip(self._news(), *map(heard.pop, others), strict=True)
+            self._tempo = made[self._leader] / seconds[self._leader] / self._shares[self._leader]
+            for other in others:
+                self._tell(other, self._orders, self._tempo)
+            total = self._total + sum(made)
+            is_done = look(total // self._agents, total / self._rate, list(reports))
+        for other in others if is_done else ():
+            self._tell(other, self._orders, None)
+        return is_done
+
+    def _follow(self, is_silent: bool) -> bool:
+        """Another rank's part. An order is the tempo, which also asks for a report, or None to stop."""
+        for _, tempo in self._world.post.arrived(self._orders):
+            if tempo is None:
+                return True
+            self._tempo, self._is_asked = tempo, True
+        if self._is_asked and not self._idle and not is_silent:
+            self._tell(0, self._reports, self._news())
+            self._is_asked = False
+        return False
+
+    def _news(self) -> tuple[int, float, Report]:
+        self._idle = set(range(len(self.parts)))
+        return self._made, self._elapsed(), self.report()
+
+    def _activate(self) -> None:
         choice, offset = self._random.random(2)
         position = int(self._chances.searchsorted(choice))
-        self._step(self.parts[position], 1 + int(elapsed + offset / self._shares[self._world.rank]))
+        # As in one process, the step counts all agents' activations; here by an estimate.
+        step = 1 + self._total + int((self._made + offset) / self._shares[self._world.rank])
+        self._step(self.parts[position], step)
+        self._made, self._last_activation = self._made + 1, time.perf_counter()
         self._activations[position] += 1
+        self._idle.discard(position)
         self._updates.note_reads(int(self._world.held[position]))
-        return position
 
-    def _order(self, order: str) -> None:
-        for target in range(1, self._world.size):
-            self._world.post.send(target, self._orders, pickle.dumps(order))
+    def _elapsed(self) -> float:
+        return time.perf_counter() - self._last_start
+
+    def _tell(self, target: int, tag: int, item: Any) -> None:
+        self._world.post.send(target, tag, pickle.dumps(item))

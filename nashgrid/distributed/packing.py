@@ -76,7 +76,7 @@ def record_classes(namespace: dict[str, Any]) -> Classes:
 def redeal(olds: list[Any], templates: list[Any], path: str) -> list[Any]:
     """Packed pieces, one for each process, cut anew to the shapes of the templates.
 
-    An array runs agent after agent along its first axis if the lengths add up. Anything else must be the same
+    An array runs agent after agent along the axis on which the lengths add up. Anything else must be the same
     on all processes.
     """
     first = olds[0]
@@ -92,9 +92,11 @@ def redeal(olds: list[Any], templates: list[Any], path: str) -> list[Any]:
             }
             return [(first[0], {key: dealt[key][k] for key in dealt}) for k in range(len(templates))]
     elif all(isinstance(piece, np.ndarray) and piece.ndim for piece in olds + templates):
-        lengths = np.cumsum([len(template) for template in templates])
-        if len({piece.shape[1:] for piece in olds + templates}) == 1 and lengths[-1] == sum(map(len, olds)):
-            return np.split(np.concatenate(olds), lengths[:-1])
+        for axis in range(first.ndim):
+            if len({piece.shape[:axis] + piece.shape[axis + 1 :] for piece in olds + templates}) == 1:
+                ends = np.cumsum([template.shape[axis] for template in templates])
+                if ends[-1] == sum(old.shape[axis] for old in olds):
+                    return np.split(np.concatenate(olds, axis), ends[:-1], axis)
         if all(template.shape == first.shape for template in templates) and _are_same(olds):
             return [first] * len(templates)
     elif np.ndim(_content(first)) == 0 and _are_same(olds):
