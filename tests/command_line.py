@@ -1,9 +1,11 @@
 """Small cases for the command line, and ways to call it."""
 
 import json
+import shutil
 import subprocess
 import sys
 from dataclasses import dataclass
+from pathlib import Path
 
 from nashgrid.studies.cli import main
 
@@ -27,6 +29,7 @@ for firm, cost in FIRMS.items():
 game.add_shared(m.line)
 '''
 COMMAND = [sys.executable, "-m", "nashgrid"]
+MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
 
 
 @dataclass

@@ -48,7 +48,7 @@ class Case:
 
     @property
     def kind(self) -> str | None:
-        return self.study and self.study.kind
+        return self.study.kind if self.study else None
 
     @property
     def folder(self) -> Path | None:
@@ -66,7 +66,7 @@ class Case:
             method = self.algorithms.get(method) or method_named(method)
         if not settings:
             return method
-        known = [each.name for each in fields(method)] if is_dataclass(method) else []
+        known: list[str] = [each.name for each in fields(method)] if is_dataclass(method) else []
         if unknown := [name for name in settings if name not in known]:
             name = method.name or type(method).__name__
             raise ModelError(

@@ -95,7 +95,7 @@ class Runner:
 
 def recorded(result: Result, names: tuple[str, ...]) -> Row:
     """The value of each variable or expression, and the shadow price of each constraint, member by member."""
-    row, record = {}, result._record
+    row, record = Row(), result._record
     for name in names:
         members = record.families[name][1] if name in record.families else [name]
         is_constraint = record.rows(members[0]) or record.price(members[0]) is not None

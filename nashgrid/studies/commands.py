@@ -105,7 +105,7 @@ def diagnose_case(given: str, changes: Texts) -> Answer:
     case = _open(given, changes)
     with Meter("Diagnosing"):
         diagnosis = diagnose(case.game, case.network)
-    shown = [line(case.name, "bold"), line(diagnosis.summary), line()]
+    shown: list[Any] = [line(case.name, "bold"), line(diagnosis.summary), line()]
     shown += [table(["", ""], overview.diagnosis_rows(diagnosis), text_columns=2), line()]
     shown += [table(["method", ""], diagnosis.methods.items(), text_columns=2)]
     return Answer(VERIFIED, {"case": case.name, "summary": diagnosis.summary, **vars(diagnosis)}, shown)

@@ -5,19 +5,20 @@ import io
 import json
 import os
 import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from nashgrid.errors import DataError, listing
+from nashgrid.errors import DataError, NashgridWarning, listing
 from nashgrid.files import atomic_write
 from nashgrid.results import Result
 from nashgrid.studies.canvas import png
 from nashgrid.studies.cases import Case
 from nashgrid.studies.findings import Findings
-from nashgrid.studies.gallery import PLATE_NAMES, plates_of
+from nashgrid.studies.gallery import PLATE_NAMES, Plate, plates_of
 from nashgrid.studies.microgrid_plots import dispatch_table
 from nashgrid.studies.report import report_page
 from nashgrid.studies.text import spreadsheet_cell, strict_json
@@ -62,7 +63,7 @@ def write_findings(findings: Findings, folder: Path, overwrite: bool) -> Path:
     results |= {f"run-{re.sub(r'[^A-Za-z0-9_-]', '_', name)}": run for name, run in findings.runs.items()}
     tables = {name: result.frame() for name, result in results.items()} | dict(_tables(findings))
     files = {f"{name}.csv": csv_bytes(frame) for name, frame in tables.items() if len(frame)}
-    pictures = {plate: png(plate.draw()) for plate in plates_of(findings)}
+    pictures = dict(_pictures(findings))
     files |= {f"{plate.name}.png": picture for plate, picture in pictures.items()}
     files[REPORT] = report_page(findings, pictures).encode()
     written = sorted([*files, *(f"{name}.zip" for name in results), SUMMARY])
@@ -87,6 +88,15 @@ def csv_bytes(frame: pd.DataFrame) -> bytes:
     writer.writerow(map(spreadsheet_cell, frame.columns))
     writer.writerows(map(spreadsheet_cell, row) for row in cells.itertuples(index=False, name=None))
     return buffer.getvalue().encode("utf-8-sig")
+
+
+def _pictures(findings: Findings) -> Iterator[tuple[Plate, bytes]]:
+    for plate in plates_of(findings):
+        try:
+            yield plate, png(plate.draw())
+        except Exception as error:
+            # The results of a long run are worth more than one plot.
+            warnings.warn(f"The plot '{plate.name}' is left out: {error!r}", NashgridWarning, stacklevel=2)
 
 
 def _written_earlier(folder: Path) -> set[str]:

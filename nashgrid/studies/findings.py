@@ -3,21 +3,21 @@
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from nashgrid import ranks
-from nashgrid.distributed import Algorithm, Network, diagnose, seek
+from nashgrid.distributed import Algorithm, Network, seek
 from nashgrid.distributed.fit import choose
 from nashgrid.distributed.network import lay_out
 from nashgrid.distributed.setup import Setup
 from nashgrid.errors import ModelError
 from nashgrid.game.compiler import compile_game
 from nashgrid.reference import solve
-from nashgrid.results import Comparison, Diagnosis, Equilibrium, Run, compare
+from nashgrid.results import Comparison, Equilibrium, Run, compare
 from nashgrid.results.display import Report, first_few
 from nashgrid.studies.cases import Case, Given, load_case
 from nashgrid.studies.scripts import blaming
@@ -58,6 +58,8 @@ class Trial:
             ]
         if comparison.ok and comparison.tol > USUAL_ACCURACY:
             sentences.append(f"For this method the verdict accepts up to {accepted}, not the usual 1e-4.")
+        if resumed_at := run.details.get("resumed_at"):
+            sentences.append(f"It resumed from its checkpoint at round {resumed_at:,}.")
         if not run.converged:
             sentences.append(f"It did not converge. {run.reason.strip()}")
         elif not comparison.ok:
@@ -91,6 +93,7 @@ class Trial:
             "decided_by": self.comparison.decided_by,
             "regret": run.certificate.regret,
             "seed": run.seed,
+            "resumed_at": run.details.get("resumed_at"),
             "settings": run.settings,
         }
 
@@ -104,11 +107,12 @@ class Findings(Report):
     _trials: Sequence[Trial] = ()
     # The command line's options that would repeat the work, as pairs of name and value.
     _options: Sequence[tuple[str, Any]] = ()
+    _skipped: Sequence[str] = ()
 
     @property
     def verified(self) -> bool:
         """Whether the reference is certified and every run agrees with it."""
-        return bool(self.reference.certificate.ok and all(trial.comparison.ok for trial in self._trials))
+        return all(is_good for is_good, _ in self._verdicts()) and bool(self.reference.certificate.ok)
 
     @property
     def runs(self) -> dict[str, Run]:
@@ -130,10 +134,6 @@ class Findings(Report):
 
         return ranks.on_first(lambda: write_findings(self, Path(folder), overwrite))
 
-    @cached_property
-    def _diagnosis(self) -> Diagnosis:
-        return diagnose(self._case.game, self._case.network)
-
     def _content(self) -> dict[str, Any]:
         """What --json prints. The first run's keys also stand at the top."""
         runs, reference = [trial.content() for trial in self._trials], self.reference
@@ -151,7 +151,12 @@ class Findings(Report):
     def _verdicts(self) -> list[tuple[bool, str]]:
         certificate = self.reference.certificate
         solved = f"{certificate.summary} Found by {self.reference.method}, with residual {small(certificate.residual)}."
-        return [(trial.comparison.ok, trial.verdict) for trial in self._trials] or [(certificate.ok, solved)]
+        verdicts = [(trial.comparison.ok, trial.verdict) for trial in self._trials] or [
+            (certificate.ok, solved)
+        ]
+        return verdicts + [
+            (False, f"Not verified: {name} was not run after the interruption.") for name in self._skipped
+        ]
 
     def _headline(self) -> str:
         return " ".join(verdict for _, verdict in self._verdicts())
@@ -218,7 +223,7 @@ def examine(
         ("tol", tol),
         ("max_rounds", max_rounds),
     ]
-    return Findings(case, reference, trials, options if trials else ())
+    return Findings(case, reference, trials, options if trials else (), list(algorithms)[len(trials) :])
 
 
 def was_interrupted(run: Run) -> bool:

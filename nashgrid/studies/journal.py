@@ -7,13 +7,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from nashgrid.distributed import Algorithm
+from nashgrid.distributed.fingerprint import fingerprint
 from nashgrid.distributed.network import lay_out
+from nashgrid.distributed.setup import Setup
 from nashgrid.errors import DataError
 from nashgrid.files import write_text
 from nashgrid.game.compiler import compile_game
-from nashgrid.results import Result
 from nashgrid.results.archive import read_archive, write_archive
 from nashgrid.studies.cases import Case
 from nashgrid.studies.cells import Cell, Row
@@ -65,13 +65,8 @@ def _read_mark(path: Path) -> Any:
 
 def _fingerprint(case: Case) -> str:
     """Changes with the case's data, wherever a Python file takes them from."""
-    compiled, source = compile_game(case.game)
-    topology = lay_out(case.network, compiled)
-    with np.errstate(all="ignore"):
-        signature = Result(case.game, compiled, source, np.zeros(compiled.width))._answers.signature
-    parts: list[Any] = [[(key, f"{value:.10g}") for key, value in signature.items()]]
-    parts += [np.array(phase.nonzero()).tolist() for phase in topology.whole + topology.inner]
-    parts += [topology.rates.tolist(), topology.delay.most, topology.loss.probability]
+    compiled, _ = compile_game(case.game)
+    parts: list[Any] = [fingerprint(Algorithm(), Setup(case.game, compiled, lay_out(case.network, compiled)))]
     if case.study:
         parts += [case.study.settings.model_dump(exclude={"name", "description", "credit"})]
         parts += [table.to_csv(index=False) for table in case.study.tables.values()]

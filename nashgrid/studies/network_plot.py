@@ -27,7 +27,7 @@ def plot_network(run: Run) -> Any:
     if len(number) <= MOST_ON_A_CIRCLE:
         _draw_circle(axes, roster, edges, is_directed)
     else:
-        axes.plot(*pairs.T, "s", markersize=max(0.4, 260 / len(number)), markeredgewidth=0)
+        axes.plot(*pairs.T, "s", markersize=max(0.6, 30 / len(number) ** 0.5), markeredgewidth=0)
         axes.set(xlabel="agent that sends", ylabel="agent that receives", aspect="equal")
         axes.set(xlim=(-1, len(number)), ylim=(len(number), -1))
         axes.grid(False)

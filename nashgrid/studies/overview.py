@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 
@@ -52,7 +53,7 @@ def player_table(findings: Findings, most: int) -> Grid:
     """Each player's cost at the reference, and its regret where each run ended."""
     runs = findings.runs
     titles = [f"regret, {name}" for name in runs] if len(runs) > 1 else ["regret"]
-    regrets = [result.certificate.regret for result in list(runs.values()) or [findings.reference]]
+    regrets = [run.certificate.regret for run in runs.values()] or [findings.reference.certificate.regret]
     costs = findings.reference.costs
     rows = [
         [str(player), cost, *(small(regret.get(player)) for regret in regrets)]
@@ -85,10 +86,8 @@ def diagnosis_rows(diagnosis: Diagnosis) -> list[list[str]]:
 
 def sweep_table(cells: pd.DataFrame, keys: list[str], record: Sequence[str], most: int) -> Grid:
     recorded = [name for name in cells if any(name == each or name.startswith(f"{each}[") for each in record)]
-    formats = dict.fromkeys([*keys, "method", "seed", "status"], str) | {
-        "rounds": "{:,}".format,
-        "error": small,
-    }
+    formats: dict[str, Any] = dict.fromkeys([*keys, "method", "seed", "status"], str)
+    formats |= {"rounds": "{:,}".format, "error": small}
     formats |= dict.fromkeys(["total_cost", *recorded[:4]], amount)
     rows = [
         ["" if _is_missing(cell[name]) else show(cell[name]) for name, show in formats.items()]

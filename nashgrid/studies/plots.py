@@ -30,7 +30,7 @@ def plot_convergence(*runs: Run | Mapping[str, Run]) -> Any:
         return figure
     measure = "error" if all("error" in run.history for _, run in named) else "residual"
     figure, panels = new_figure(1, 2, sharey=True)
-    handles = {}
+    handles: dict[Any, str] = {}
     for axes, counter, unit in zip(panels, ("round", "floats_sent"), ("round", "numbers sent"), strict=True):
         for (name, run), color in zip(named, cycle(COLORS)):
             counts = _shown_on_a_log_scale(run.history.get(counter, []))

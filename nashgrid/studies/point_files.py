@@ -192,7 +192,9 @@ def _by_columns(
                 "'name' and 'value', and put quotes around a number that holds the delimiter."
             )
         padded = cells + [""] * width
-        yield number, padded[name], padded[value]
+        is_units = number == rows[0][0] and padded[name] in ("", "-") and not _is_number(padded[value])
+        if not is_units:
+            yield number, padded[name], padded[value]
 
 
 def _rejoined(cells: list[Any], delimiter: str | None) -> list[Any]:

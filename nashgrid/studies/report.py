@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from nashgrid import __version__
+from nashgrid.distributed import diagnose
 from nashgrid.studies import overview
 from nashgrid.studies.arguments import spelt
 from nashgrid.studies.findings import Findings
@@ -21,6 +22,7 @@ from nashgrid.studies.gallery import Plate
 from nashgrid.studies.text import amount, one_line, printable, small
 
 MOST_ROWS = 40
+MOST_DIAGNOSED = 50_000
 
 _LIBRARIES = ("pyomo", "numpy", "scipy", "pandas", "casadi", "highspy", "piqp", "daqp", "networkx")
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -117,7 +119,13 @@ def _certificate(findings: Findings) -> Iterator[str]:
 
 
 def _diagnosis(findings: Findings) -> Iterator[str]:
-    diagnosis = findings._diagnosis
+    if (count := len(findings.reference.source.variables)) > MOST_DIAGNOSED:
+        yield _tag(
+            "p",
+            f"With {count:,} variables the diagnosis takes long. `nashgrid diagnose` makes it on request.",
+        )
+        return
+    diagnosis = diagnose(findings._case.game, findings._case.network)
     yield _tag("p", diagnosis.summary)
     yield _facts(overview.diagnosis_rows(diagnosis))
     used = {run.method for run in findings.runs.values()}

@@ -30,7 +30,7 @@ class Answer:
 
     status: int
     content: dict[str, Any]
-    shown: list[Text | Table] = field(default_factory=list)
+    shown: Sequence[Any] = field(default_factory=list)
     complaint: str = ""
 
 

@@ -8,6 +8,8 @@ from typing import Any
 
 # Control characters but the line feed, the marks that reverse the direction of text, and halves of characters.
 _UNPRINTABLE = re.compile("[\0-\t\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+_FORMULA_SIGN = re.compile("[=+@-]")
+_FORMULA = re.compile(r'(^|[;\n])(?=[ "]*[=+@-])')
 
 
 def printable(text: object) -> str:
@@ -27,8 +29,9 @@ def spreadsheet_cell(value: Any) -> Any:
     """A number as it is, and text so that no spreadsheet takes it for a formula, even if it splits at semicolons."""
     if value is None or isinstance(value, int | float):
         return value
-    text = printable(",".join(map(str, value)) if isinstance(value, tuple) else value)
-    return re.sub(r"(^|[;\n])(?=[ \"]*[=+@-])", r"\1'", text)
+    text = ",".join(map(str, value)) if isinstance(value, tuple) else str(value)
+    text = text if text.isprintable() else printable(text)
+    return _FORMULA.sub(r"\1'", text) if _FORMULA_SIGN.search(text) else text
 
 
 def amount(value: float) -> str:

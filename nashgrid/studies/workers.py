@@ -47,6 +47,7 @@ def run_on_ranks(cells: Sequence[Cell], collect: Collect) -> None:
     """Every rank calls this. Rank 0 hands out its `cells` and collects the rows."""
     from mpi4py.futures import MPICommExecutor
 
+    executor: Any
     with MPICommExecutor() as executor:
         if executor is not None:
             sweep = os.urandom(8).hex()

@@ -4,7 +4,7 @@ import sys
 import pytest
 
 import nashgrid
-from tests.command_line import DUOPOLY, call, call_process, write_case
+from tests.command_line import DUOPOLY, MPIEXEC, call, call_process, write_case
 from tests.study_files import SETTINGS, write_files
 
 UNSHARED = DUOPOLY.replace("game.add_shared(m.line)", "m.line.deactivate()")
@@ -149,6 +149,33 @@ def test_whatever_a_file_prints_stays_out_of_the_json(tmp_path):
     reply = call_process("run", write_case(tmp_path, DUOPOLY + noise), "--json")
     assert reply.status == 0 and reply.json["verified"]
     assert all(word in reply.err for word in ("one", "two", "three", "four"))
+
+
+@pytest.mark.skipif(MPIEXEC is None, reason="needs mpiexec")
+def test_under_mpi_one_rank_answers_with_the_same_run(capfd, tmp_path):
+    words = ["run", write_case(tmp_path, DUOPOLY + "print('loaded')"), "--method", "sydney", "--json"]
+    spread, alone = call_process(*words, launcher=[MPIEXEC, "-n", "2"]), call(capfd, *words)
+    assert (spread.status, spread.err) == (0, "loaded\n")
+    assert spread.json["rounds"] == alone.json["rounds"]
+    assert spread.json["error"] == pytest.approx(alone.json["error"], rel=1e-4)
+
+
+def test_each_method_resumes_from_a_checkpoint_of_its_own(capfd, case, tmp_path):
+    words = ["run", case, "--method", "sydney,tracking-admm", "--json"]
+    assert call(capfd, *words, "--checkpoint", tmp_path / "state.zip", "--max-rounds", 5).status == 1
+    assert {path.name for path in tmp_path.glob("state*")} == {"state-sydney.zip", "state-tracking-admm.zip"}
+    resumed, whole = call(capfd, *words, "--checkpoint", tmp_path / "state.zip"), call(capfd, *words)
+    for first, second in zip(resumed.json["runs"], whole.json["runs"], strict=True):
+        assert (first["resumed_at"], first["rounds"], first["verified"]) == (5, second["rounds"], True)
+
+
+def test_ctrl_c_ends_the_comparison_with_what_there_is(capfd, tmp_path):
+    lines = (
+        "class Mine(ng.distributed.Sydney):\n    def step(self, *_): raise KeyboardInterrupt\nmine = Mine()\n"
+    )
+    reply = call(capfd, "run", write_case(tmp_path, DUOPOLY + lines), "--method", "sydney,mine,adagnes")
+    assert reply.status == 1
+    assert all(part in reply.out for part in ("Verified: after", "was interrupted", "adagnes was not run"))
 
 
 def test_each_file_imports_its_own_siblings(capfd, tmp_path):

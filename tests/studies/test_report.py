@@ -23,6 +23,8 @@ from nashgrid.studies.microgrid_plots import dispatch_table
 from tests.command_line import DUOPOLY, call, write_case
 from tests.study_files import write_files
 
+pytestmark = pytest.mark.filterwarnings("error:The plot")
+
 NAMES = ["=1+1 $\\bad{$", "_<script>'é\"&"]
 
 
@@ -173,6 +175,12 @@ def test_plots_of_any_size_stay_on_one_screen(count, links):
     figures = [studies.plot_network(run), studies.plot_decisions(run), studies.plot_costs(run)]
     assert figures[0].axes[0].get_title("left").endswith(links)
     assert all(figure.get_figheight() < 8 for figure in figures)
+
+
+def test_the_work_for_each_task_adds_up_to_its_load():
+    study = ng.load_study("tasks-14", {"random.workers": 5, "random.tasks": 3})
+    shares = studies.run_case(study, []).figures()["tasks"].axes[0].images[0].get_array()
+    assert shares.sum(axis=0).tolist() == pytest.approx(study.tables["tasks"]["load"].tolist())
 
 
 def test_a_plot_refuses_the_wrong_result(written):

@@ -1,6 +1,4 @@
-import os
 import runpy
-import shutil
 import signal
 import subprocess
 import sys
@@ -13,7 +11,7 @@ import pytest
 
 import nashgrid as ng
 from nashgrid.studies.arguments import values_of
-from tests.command_line import COMMAND, DUOPOLY, call, call_process, write_case
+from tests.command_line import COMMAND, DUOPOLY, MPIEXEC, call, call_process, write_case
 from tests.study_files import GENERATORS, write_files
 
 # A method that notes each cell that it is asked to run, and at some limits waits or crashes.
@@ -38,9 +36,6 @@ class Spy(Sydney):
 
 spy = Spy()
 """
-MPIEXEC = shutil.which(
-    "mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-)
 
 
 @pytest.fixture

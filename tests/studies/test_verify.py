@@ -34,6 +34,7 @@ def verify(capfd, tmp_path):
         "q[north,1],4.5\nq[süd,1],2.5\n",
         "Var1,Var2\nq(north,1),4.5e0\nQ_süd_1,+2.50\n",
         "My results\n\n Value ; Unit ; VARIABLE \n4,5;MW;q[north, 1]\n;;\n2,5;MW;q['süd',1]\n",
+        "name,value\n,MW\nq[north,1],4.5\nq[süd,1],2.5\n",
         "Results of run,3\nname,value\nq[north,1],4.5\nq[süd,1],2.5\n",
         "q[north,1]\tq[süd,1]\r\n4.5\t2.5\r\n".encode("utf-16"),
         "name,value\nq[north,1],4.5\nq[süd,1],2.5\n".encode("cp1252"),
