@@ -144,13 +144,13 @@ def _redealt(parts: list[dict[str, Any]], templates: list[dict[str, Any]]) -> li
     olds, news = ([part["memory"][1] for part in group] for group in (parts, templates))
     for key in dict.fromkeys(key for old in olds for key in old):
         if key in parts[0]["layout"]:
-            axes, numbers, agents = zip(*(part["layout"][key] for part in parts), strict=True)
-            numbers, agents = np.concatenate(numbers), np.concatenate(agents)
-            values, order = np.concatenate([old[key] for old in olds], axis=axes[0]), np.argsort(numbers)
+            axis = parts[0]["layout"][key][0]
+            numbers, agents = (np.concatenate([part["layout"][key][k] for part in parts]) for k in (1, 2))
+            values, order = np.concatenate([old[key] for old in olds], axis), np.argsort(numbers)
             for own, (first, last) in zip(dealt, (template["held"] for template in templates), strict=True):
                 rows = order[(agents[order] >= first) & (agents[order] <= last)]
-                own["memory"][1][key] = values.take(rows, axis=axes[0])
-                own["layout"][key] = axes[0], numbers[rows], agents[rows]
+                own["memory"][1][key] = values.take(rows, axis)
+                own["layout"][key] = axis, numbers[rows], agents[rows]
         elif not any(key in memory for memory in olds[1:] + news[1:]):
             # Such as a plant's, which lives on rank 0.
             dealt[0]["memory"][1][key] = olds[0][key]

@@ -80,7 +80,7 @@ def seek(
             _check_ranks(post.gather((identity, (tol, max_rounds, checkpoint is None)), post.size))
         observer = Observer(algorithm, setup, tol, target)
 
-    loop = Loop(observer, max_rounds, lambda *now: progress and progress(*now, tol))
+    loop = Loop(observer, max_rounds, lambda rounds, residual: progress and progress(rounds, residual, tol))
     with loop.interruptible(), ranks.one_thread_each(), _warnings_of_first(), np.errstate(all="ignore"):
         outcome = _run(loop, algorithm, setup, observer, checkpoint, identity)
     settings = {name: _plain(value) for name, value in settings_of(algorithm).items()}
@@ -104,15 +104,14 @@ def _run(
     loop: Loop, algorithm: Algorithm, setup: Setup, observer: Observer, path: Any, identity: dict[str, Any]
 ) -> dict[str, Any]:
     """The run's results, on every rank. Ranks beyond the count of agents only wait for them."""
-    began, world, engine, checkpoint = time.perf_counter(), None, None, None
+    began, engine, checkpoint = time.perf_counter(), None, None
     try:
         with ranks.together() as post:
             borders = cuts(setup.game.player_of_agent, post.size if post else 1)
-            if post and len(borders) > 2:
-                world = RankWorld(post, borders) if post.rank < len(borders) - 1 else None
-            elif not post or post.rank == 0:
-                world = World(len(setup.game.agents))
-            if world:
+            if ranks.rank() < len(borders) - 1 or not post:
+                world = (
+                    RankWorld(post, borders) if post and len(borders) > 2 else World(len(setup.game.agents))
+                )
                 checkpoint = None if path is None else Checkpoint(path, identity, world)
                 engine = _engine(algorithm, setup, world)
                 ending = loop.run(engine, world, checkpoint)
@@ -123,7 +122,10 @@ def _run(
 
     with ranks.together() as post:
         parts = [part for part in engine.parts if part.state is not None] if engine else []
-        own = [algorithm.summarize(part.state, part.agents) for part in parts], engine and engine.details()
+        own = (
+            [algorithm.summarize(part.state, part.agents) for part in parts],
+            engine.details() if engine else {},
+        )
         outcome: Any = None
         if gathered := post.gather(own, post.size) if post else [own]:
             outcome = _outcome([s for summaries, _ in gathered for s in summaries], observer, setup)

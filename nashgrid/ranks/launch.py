@@ -135,7 +135,8 @@ def _join() -> "Post":
 def _leave() -> None:
     """MPI's start and shutdown wait for every rank, so a rank that exits early must tell the others."""
     error, mpi = getattr(sys, "last_value", None), sys.modules.get("mpi4py.MPI")
-    if size() == 1 or (mpi and mpi.Is_finalized()) or (error is None and not _join.cache_info().currsize):
+    is_users_own = mpi is not None and not _join.cache_info().currsize
+    if size() == 1 or (mpi and mpi.Is_finalized()) or (is_users_own and error is None):
         return
     if error is not None and hasattr(signal, "alarm"):
         sys.stdout.flush()

@@ -6,6 +6,7 @@ messages between two ranks, whatever follows belongs to the next block, and left
 
 import os
 import pickle
+import sys
 import time
 import traceback
 from collections import defaultdict, deque
@@ -17,13 +18,16 @@ import numpy as np
 from nashgrid.errors import NashgridError
 
 CLOSE, EXIT, STUCK, GATHER, BROADCAST = range(5)
-# A wait polls for this long where each rank has a core, and then sleeps for a tenth of the time it has waited.
-SPIN_SECONDS, LONGEST_NAP = 3e-4, 0.01
-STUCK_SECONDS = 1.0
-OUT_OF_STEP = (
-    "The ranks are out of step: one waits for a message that no other will send. Every rank must make the same "
-    "calls, of seek as well as of the transport. To work on one rank only, use nashgrid.ranks.on_first or alone."
+# A wait polls for this long where each rank has a core, and then sleeps for a part of the time it has waited.
+SPIN_SECONDS, NAP_SHARE, LONGEST_NAP = 1e-3, 0.15, 0.01
+# Polling in vain takes a busy core from the awaited rank. Each miss doubles the waits that go without, up to this.
+MOST_SKIPS = 64
+STUCK_SECONDS, LATE_SECONDS = 1.0, 60.0
+ALL_OR_ONE = (
+    "Every rank must make the same calls, of seek as well as of the transport. "
+    "To work on one rank only, use nashgrid.ranks.on_first or alone."
 )
+OUT_OF_STEP = f"The ranks are out of step: one waits for a message that no other will send. {ALL_OR_ONE}"
 
 
 class _Abandoned(BaseException):
@@ -36,12 +40,20 @@ class Post:
     def __init__(self, mpi: Any) -> None:
         self._mpi, self._status = mpi, mpi.Status()
         self._comm, copying = mpi.COMM_WORLD.Idup()
+        patience = time.perf_counter() + LATE_SECONDS
         while not copying.Test():
             time.sleep(1e-3)
+            if time.perf_counter() > patience:
+                print(
+                    f"nashgrid is still waiting for the other ranks. {ALL_OR_ONE}",
+                    file=sys.stderr,
+                    flush=True,
+                )
+                patience = np.inf
         self.rank: int = self._comm.rank
         self.size: int = self._comm.size
         self._others = [other for other in range(self.size) if other != self.rank]
-        self._spin = SPIN_SECONDS if _has_own_core() else 0.0
+        self._skips, self._skipped = 0.0 if _has_own_core() else np.inf, 0
         self._leaving: deque[Any] = deque()
         self._arriving: deque[tuple[Any, int, int, Any]] = deque()
         # By block and tag, and then by sender.
@@ -148,7 +160,7 @@ class Post:
         if failed := [other for other, verdict in verdicts.items() if verdict]:
             return error if min(failed) == self.rank else _unpacked(*verdicts[min(failed)])
         if gone := [other for other in self._others if other not in verdicts]:
-            cause = self._exited[gone[0]] or f"without an error. {OUT_OF_STEP}"
+            cause = self._exited[gone[0]] or f"while others still need it. {ALL_OR_ONE}"
             return NashgridError(f"Rank {gone[0]} has exited {cause}")
         return NashgridError(OUT_OF_STEP) if False in verdicts.values() else interruption
 
@@ -175,19 +187,32 @@ class Post:
 
     def _wait(self, is_done: Callable[[], Any], may_be_stuck: bool = False) -> None:
         began, reported = time.perf_counter(), None
-        while True:
-            self.collect()
-            if is_done():
-                return
+        self.collect()
+        if is_done() or self._spin(is_done, began + SPIN_SECONDS):
+            return
+        while not is_done():
             waited = time.perf_counter() - began
-            if waited > self._spin:
-                time.sleep(min(waited / 10, LONGEST_NAP))
+            time.sleep(min(NAP_SHARE * waited, LONGEST_NAP))
             if may_be_stuck and waited > STUCK_SECONDS:
                 counts = list(self._sent), list(self._received)
                 if self.rank == 0:
                     self._refuse_deadlock(counts)
                 elif counts != reported:
                     self.send(0, STUCK, pickle.dumps(reported := counts))
+            self.collect()
+
+    def _spin(self, is_done: Callable[[], Any], until: float) -> bool:
+        self._skipped += 1
+        if self._skipped <= self._skips:
+            return False
+        self._skipped = 0
+        while time.perf_counter() < until:
+            self.collect()
+            if is_done():
+                self._skips //= 2
+                return True
+        self._skips = min(2 * self._skips + 1, MOST_SKIPS)
+        return False
 
     def _refuse_deadlock(self, counts: tuple[list[int], list[int]]) -> None:
         """All ranks wait, and each has received all that the others had sent it when they said so."""
