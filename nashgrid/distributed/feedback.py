@@ -70,7 +70,8 @@ class Feedback(NodeMethod):
     default_tol = 1e-6
     default_max_rounds = 50_000
     advice = (
-        "Noise, changing disturbances and the perturbation estimate keep the set-points moving for ever. "
+        "Noise, changing disturbances and the perturbation estimate keep the set-points moving for ever, and "
+        "constraints are checked with the model's own Params, not the disturbed ones. "
         "Otherwise try a smaller step_size, or for an inexact plant a larger amplitude and a damping below 1."
     )
 

@@ -43,7 +43,7 @@ def design_for(setup: Setup) -> Design:
 
     def linearized(decisions: Floats) -> tuple[Floats, Floats]:
         point = model.solve(np.r_[decisions, np.zeros(game.width - count)], {})
-        return game.complete(point), model.sensitivity(point, measured)
+        return game.complete(point), model.sensitivity(point, measured, {})
 
     try:
         point, sensitivity = linearized(start)

@@ -88,7 +88,9 @@ class OutputGradients:
         results = copies.symbolic(values)
         changes = ca.mtimes(ca.fabs(ca.jacobian(results, values)), reaches)
         self._slopes = FastCall(
-            ca.Function("slopes", [values, reaches], [ca.densify(ca.horzcat(results, changes).T)], {"cse": True})
+            ca.Function(
+                "slopes", [values, reaches], [ca.densify(ca.horzcat(results, changes).T)], {"cse": True}
+            )
         )
 
     def __call__(

@@ -16,7 +16,7 @@ from nashgrid.game.roles import assign_roles
 # Sensitivities are differences of nearby solutions, so these must be exact nearly to rounding.
 _ACCURACY = 1e-12
 _ROUNDING_FLOOR = 1e-8
-_CHORD_CONTRACTION = 0.03
+_CHORD_CONTRACTION = 0.005
 _MOST_NEWTON_STEPS = 60
 
 
@@ -30,11 +30,9 @@ class OutputModel:
         residual = game.output_equations.symbolic(point)
         jacobian = ca.jacobian(residual, point)
         self._residual = FastCall(ca.Function("residual", [point], [residual], {"cse": True}))
-        self._along_outputs = FastCall(ca.Function("along_outputs", [point], [jacobian[:, game.outputs]]))
-        self._along_decisions = FastCall(
-            ca.Function("along_decisions", [point], [jacobian[:, game.decisions]])
-        )
-        self._outputs, self._decision_count = game.outputs, game.decisions.stop
+        self._along_outputs = _Jacobian(point, jacobian[:, game.outputs])
+        self._along_decisions = _Jacobian(point, jacobian[:, game.decisions])
+        self._outputs = game.outputs
         self._equation_names = list(game.equation_names)
         self._guesses = [
             np.clip(start, game.lower[game.outputs], game.upper[game.outputs])
@@ -47,9 +45,8 @@ class OutputModel:
     @classmethod
     def of(cls, declaration: Game, game: CompiledGame) -> "OutputModel":
         """With the outputs' values in the Pyomo model as the guess, which picks among several solutions."""
-        return cls(
-            game, np.array([output.value for output in assign_roles(declaration).outputs], dtype=float)
-        )
+        values = [output.value for output in assign_roles(declaration).outputs]
+        return cls(game, np.array(values, dtype=float))
 
     def solve(self, point: Floats, memory: dict[str, Any]) -> Floats:
         """A copy of the point with the outputs that its other columns bring about.
@@ -58,10 +55,9 @@ class OutputModel:
         """
         point = point.copy()
         point[self._outputs] = last = memory.get("outputs", self._guesses[0])
+        factored_at = memory.get("factored at")
         with np.errstate(all="ignore"):
-            if (
-                factored_at := memory.get("factored at")
-            ) is not None and factored_at is not self._factored_at:
+            if factored_at is not None and factored_at is not self._factored_at:
                 self._refactor(factored_at)
                 self._factored_at = factored_at
             if factored_at is None or not self._chord(point):
@@ -76,17 +72,18 @@ class OutputModel:
             solved = self.solve(point, {})
         except SolveError:
             return np.full(self._count, np.nan)
-        is_smooth = self._refactor(solved) and np.isfinite(self._along_decisions(solved)).all()
+        is_smooth = self._refactor(solved) and np.isfinite(self._along_decisions(solved).data).all()
         return solved[self._outputs] if is_smooth else np.full(self._count, np.nan)
 
-    def sensitivity(self, solved: Floats, rows: Ints) -> Floats:
+    def sensitivity(self, solved: Floats, rows: Ints, memory: dict[str, Any]) -> Floats:
         """The derivatives of the outputs numbered `rows` along all decisions."""
         if not self._refactor(solved):
             raise SolveError("the output equations are singular at these set-points")
+        memory["factored at"] = self._factored_at
         picks = np.zeros((self._count, len(rows)))
         picks[rows, np.arange(len(rows))] = 1.0
         adjoints = self._factor.solve(picks, trans="T")
-        return -(self._matrix(self._along_decisions, solved, self._decision_count).T @ adjoints).T
+        return -(self._along_decisions(solved).T @ adjoints).T
 
     def _chord(self, point: Floats) -> bool:
         outputs = point[self._outputs]
@@ -138,14 +135,23 @@ class OutputModel:
 
     def _refactor(self, point: Floats) -> bool:
         self._factored_at = point.copy()
-        matrix = self._matrix(self._along_outputs, point, self._count)
+        matrix = self._along_outputs(point)
         try:
             self._factor = splu(matrix) if np.isfinite(matrix.data).all() else None
         except RuntimeError:
             self._factor = None
         return self._factor is not None
 
-    def _matrix(self, jacobian: FastCall, point: Floats, width: int) -> sp.csc_array:
-        rows, columns = jacobian.positions
-        starts = np.searchsorted(columns, np.arange(width + 1))
-        return sp.csc_array((jacobian(point), rows, starts), shape=(self._count, width))
+
+class _Jacobian:
+    """Refills one matrix, since building a sparse matrix takes longer than evaluating it."""
+
+    def __init__(self, point: Any, jacobian: Any) -> None:
+        import casadi as ca
+
+        self._values = FastCall(ca.Function("jacobian", [point], [jacobian], {"cse": True}))
+        self._matrix = sp.csc_array((np.ones(jacobian.nnz()), self._values.positions), shape=jacobian.shape)
+
+    def __call__(self, point: Floats) -> sp.csc_array:
+        self._matrix.data[:] = self._values(point)
+        return self._matrix

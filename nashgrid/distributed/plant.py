@@ -52,13 +52,14 @@ class Plant:
         if not self.is_here:
             return
         self._game, self._set_points = game, set_point_columns(game)
+        self._traced = np.r_[self._set_points, game.outputs.start + self._measured]
         self._inputs = pd.Index([game.column_names[column] for column in self._set_points])
         self._outputs = pd.Index(list(game.column_names[game.outputs]))
         self._model = OutputModel.of(declaration, game)
-        self._call = plant
-        self._twin = (
-            _Twin(plant, self._inputs, self._outputs, disturbances.names) if isinstance(plant, Game) else None
-        )
+        self._observers_memory: dict[str, Any] = {}
+        self._function, self._twin = None if isinstance(plant, Game) else plant, None
+        if isinstance(plant, Game):
+            self._twin = _Twin(plant, self._inputs, self._outputs, disturbances.names)
 
     def measure(self, step: int, trials: Floats, are_probes: bool = False) -> Floats:
         """Apply each row of the held agents' decisions in turn, under the disturbances of `step`."""
@@ -74,7 +75,9 @@ class Plant:
         outputs = point[self._game.outputs]
         if (unknown := np.isnan(outputs)).any():
             try:
-                outputs[unknown] = self._model.solve(point, {})[self._game.outputs][unknown]
+                outputs[unknown] = self._model.solve(point, self._observers_memory)[self._game.outputs][
+                    unknown
+                ]
             except SolveError:
                 return outputs
         # Beyond a barrier the gradient may still be finite, and would lead to a false equilibrium.
@@ -83,15 +86,13 @@ class Plant:
 
     def record(self) -> None:
         if self.is_here:
-            self._transport.memory.setdefault("plant: trace", []).append(
-                self._transport.memory["plant: point"]
-            )
+            memory = self._transport.memory
+            memory.setdefault("plant: trace", []).append(memory["plant: point"][self._traced])
 
     def trace(self) -> pd.DataFrame:
-        columns = np.r_[self._set_points, self._game.outputs.start + self._measured]
-        points = np.reshape(self._transport.memory.get("plant: trace", []), (-1, self._game.width))
+        points = np.reshape(self._transport.memory.get("plant: trace", []), (-1, len(self._traced)))
         names = self._inputs.append(self._outputs[self._measured])
-        return pd.DataFrame(points[:, columns], columns=names).rename_axis("round")
+        return pd.DataFrame(points, columns=names).rename_axis("round")
 
     def _on_rank_zero(self, work: Callable[..., Floats], step: int, trials: Floats, *more: Any) -> Floats:
         world, answer = self._transport.world, None
@@ -133,17 +134,16 @@ class Plant:
 
     def _sensitivity(self, points: Floats) -> Floats:
         memory = self._transport.memory.setdefault("plant: model", {})
-        return self._model.sensitivity(self._model.solve(points[0], memory), self._measured)
+        return self._model.sensitivity(self._model.solve(points[0], memory), self._measured, memory)
 
     def _respond(self, point: Floats) -> Floats:
-        if self._call is not None and self._twin is None:
-            return self._by_name(self._call(pd.Series(point[self._set_points], self._inputs)))  # type: ignore[operator]
-        memory = self._transport.memory.setdefault(
-            "plant: model" if self._twin is None else "plant: twin", {}
-        )
-        if self._twin:
-            return self._twin.respond(point[self._set_points], point[self._game.parameters], memory)
-        return self._model.solve(point, memory)[self._game.outputs]
+        memory, game = self._transport.memory, self._game
+        if self._function is not None:
+            return self._by_name(self._function(pd.Series(point[self._set_points], self._inputs)))
+        if self._twin is not None:
+            own = memory.setdefault("plant: twin", {})
+            return self._twin.respond(point[self._set_points], point[game.parameters], own)
+        return self._model.solve(point, memory.setdefault("plant: model", {}))[game.outputs]
 
     def _by_name(self, answer: Any) -> Floats:
         outputs = np.full(len(self._outputs), np.nan)
@@ -173,15 +173,12 @@ class _Twin:
         names = list(game.column_names)
         own_inputs = {names[column]: column for column in set_point_columns(game)}
         own_outputs = {names[column]: column for column in range(game.outputs.start, game.outputs.stop)}
-        if odd := sorted(set(inputs) ^ set(own_inputs)) + [
-            name for name in outputs if name not in own_outputs
-        ]:
+        odd = sorted(set(inputs) ^ set(own_inputs)) + [name for name in outputs if name not in own_outputs]
+        if odd:
             raise ModelError(f"The plant's game and the declared one differ in the variables {listing(odd)}.")
         self._game, self._model = game, OutputModel.of(twin, game)
-        self._inputs, self._outputs = (
-            ints([own_inputs[n] for n in inputs]),
-            ints([own_outputs[n] for n in outputs]),
-        )
+        self._inputs = ints([own_inputs[name] for name in inputs])
+        self._outputs = ints([own_outputs[name] for name in outputs])
 
     def respond(self, set_points: Floats, parameters: Floats, memory: dict[str, Floats]) -> Floats:
         point = np.zeros(self._game.width)

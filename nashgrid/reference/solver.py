@@ -164,7 +164,7 @@ class _Attempt:
 
     def _failure(self) -> SolveError:
         closest = self._closest()
-        cause = self._proof or self._suspicion or verdict_on(closest.certificate, self.tol, bool(self.judged))
+        cause = self._proof or self._suspicion or verdict_on(closest.certificate, self.tol)
         return SolveError(cause, closest)
 
 

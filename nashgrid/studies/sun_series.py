@@ -10,7 +10,7 @@ import pandas as pd
 from nashgrid.datasets import Study, load_study
 from nashgrid.distributed import Feedback, seek
 from nashgrid.errors import DataError, ModelError, SolveError
-from nashgrid.reference import solve
+from nashgrid.reference.solver import uncertified
 from nashgrid.results import Run
 from nashgrid.studies.canvas import COLORS, MUTED, legend_below, new_figure, title
 from nashgrid.studies.feeder_plots import draw_limits, feeder_model, uncontrolled_voltages
@@ -73,7 +73,7 @@ def follow_sun(
     case: str | os.PathLike[str] | Study = "feeder-37",
     method: Feedback | None = None,
     minutes: float | None = None,
-    sample_minutes: float = 20,
+    sample_minutes: float = 30,
 ) -> SunSeries:
     """Run a feeder study through the first `minutes` of its table `sun`, interpolated to seconds.
 
@@ -140,13 +140,13 @@ def _sun_by_second(study: Study, minutes: float | None) -> np.ndarray:
 
 
 def _equilibria(study: Study, suns: np.ndarray) -> np.ndarray:
-    """For each sun, every inverter's p + jq."""
+    """For each sun, every inverter's p + jq. Certificates would take longer than the run itself."""
     m, found = study.game.model, []
     declared = m.sun.value
     try:
         for sun in suns:
             m.sun.value = float(sun)
-            equilibrium = solve(study.game)
+            equilibrium = uncertified(study.game)
             found.append(equilibrium.value(m.p) + 1j * equilibrium.value(m.q))
     finally:
         m.sun.value = declared
