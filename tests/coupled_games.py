@@ -5,6 +5,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 import nashgrid as ng
+from tests.problems import BY_NAME
 
 
 def network(shape, size, **conditions):
@@ -81,15 +82,13 @@ def bandwidth(size=6, scale=1.0, lower=0):
 
 def capped_murphy(capacity=150):
     """Murphy's five firms under a shared capacity. Curvature falls a thousandfold on the way from the start."""
-    from tests.problems import BY_NAME
-
     game = BY_NAME["five_firms"].game()
     game.model.shared.add(sum(game.model.x.values()) <= capacity)
     game.add_shared(game.model.shared)
     return game
 
 
-def clusters(logs=False):
+def clusters(curved=False):
     """Two utilities of three units each. A unit's cost uses its mates' variables, and a balance ties them."""
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(6), bounds=(0, 8))
@@ -100,7 +99,7 @@ def clusters(logs=False):
     for h in (0, 1):
         bought, first, second = (m.x[3 * h + k] for k in range(3))
         player = game.add_player(f"utility {h}", [bought, first, second], constraints=m.balance[h])
-        wear = pyo.exp(0.3 * (first + second)) if logs else 0.1 * (first + second) ** 2
+        wear = pyo.exp(0.3 * (first + second)) if curved else 0.1 * (first + second) ** 2
         player.add_agent(3 * h, minimize=m.price * bought, variables=bought)
         player.add_agent(3 * h + 1, minimize=(3 + h) * first + 0.5 * first**2 + wear, variables=first)
         player.add_agent(3 * h + 2, minimize=2 * second + second**2, variables=second)

@@ -52,7 +52,7 @@ def random_team(seed, agents=5, each=2, rows=4, spread=1.0, curvature=1.0):
 
 
 def merit_order(size=8):
-    """A linear program, with its balance written twice."""
+    """A linear program."""
     costs = np.random.default_rng(0).uniform(10, 50, size)
 
     def balance(*y):

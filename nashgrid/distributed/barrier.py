@@ -11,7 +11,16 @@ from nashgrid.distributed.barrier_scaling import Scaling
 from nashgrid.distributed.coupling import coupling_rows
 from nashgrid.distributed.sets import Sets
 from nashgrid.distributed.setup import Setup
-from nashgrid.distributed.team import COOPERATION, Reading, Scales, Team, check_settings, floats_read
+from nashgrid.distributed.team import (
+    COOPERATION,
+    NO_POINT,
+    UNDEFINED,
+    Reading,
+    Scales,
+    Team,
+    check_settings,
+    floats_read,
+)
 from nashgrid.distributed.transport import Transport
 from nashgrid.distributed.views import Summary, View
 from nashgrid.game.arrays import Floats
@@ -29,6 +38,8 @@ class State(NamedTuple):
     # One over t, and how far each term's limits are moved outwards.
     softness: float
     widening: Floats
+    # A widening below this is no sign that the constraints cannot be met.
+    allowance: Floats
     multipliers: Floats
     # The last direction, the gradient that it came from, and that gradient's squared size; zero at a restart.
     direction: Floats
@@ -46,9 +57,6 @@ class _Agents(Team):
         game, scales = setup.game, Scales.of(setup)
         super().__init__(setup, transport, np.arange(len(game.constraints)), scales)
         self.scaling, own = Scaling(self), self.columns
-        self.energy = (
-            float(np.exp(np.log(scales.distance * scales.force).mean())) if len(scales.force) else 1.0
-        )
         lower, upper = game.lower[own], game.upper[own]
         start = Sets(game, [setup.agent_sets[agent] for agent in transport.held]).project(setup.start[own])
         margin = np.minimum(0.1 * self.distance, 0.1 * (upper - lower))
@@ -78,8 +86,29 @@ class _Agents(Team):
     def moved(self, state: State, move: Floats) -> State:
         return state._replace(decisions=state.decisions + move, reading=self.read(state.decisions + move))
 
-    def count(self, flags: Floats) -> tuple[Floats, list[Floats]]:
-        return flags[: len(self.columns)], [flags[len(self.columns) :]]
+    def too_close(self, slacks: Floats, least: Floats) -> tuple[Floats, Floats]:
+        """Flags for the decisions and for the terms."""
+        flags = ~np.all(slacks >= least, axis=0)
+        return flags[: len(self.columns)], flags[len(self.columns) :]
+
+    def sizes(self, state: State) -> Floats:
+        """The size of the numbers whose difference each limit's slack is, as far as its agent can tell."""
+        terms = np.abs(state.reading.slopes * state.decisions[self.decision_of])
+        own = np.bincount(self.term_of, terms, len(self.rows))
+        return np.r_[np.abs(state.decisions), np.abs(state.reading.values) + own]
+
+    def scaled(self, state: State, forces: Floats, stiffness: Floats) -> tuple[Floats, Floats]:
+        """For each column of `forces`, the scaled direction and the terms' multipliers at its end."""
+        reading, size = state.reading, len(self.columns)
+        least = 1e-2 * state.softness / np.maximum(self.distance, np.abs(state.decisions)) ** 2
+        bends = self.pressure(reading.bends, np.abs(forces[size:, 0]))
+        diagonal = np.where(self.is_free, reading.curvature + bends + stiffness[:size] + least, np.inf)
+        # Solving for the change in the last multipliers keeps large numbers from cancelling.
+        known = state.multipliers[:, None]
+        rest = self.push(state, np.r_[np.zeros(size), state.multipliers])[:, None] + forces[:size]
+        give = 1 / stiffness[size:].clip(1e-200)
+        directions, changes = self.scaling.solve(diagonal, reading.slopes, give, rest, forces[size:] - known)
+        return directions, known + changes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,7 +149,7 @@ class Barrier(Algorithm):
         if not np.isfinite(
             agents.total([reading.gradient + agents.pressure(reading.slopes, reading.values)])
         ).all():
-            raise Halt("The cost or a constraint is undefined at the start. Pass another as start=.")
+            raise Halt(UNDEFINED)
         distance = agents.distance[agents.decision_of]
         excess = np.maximum(reading.values - agents.upper, agents.lower - reading.values)
         scale = np.sqrt(
@@ -129,42 +158,66 @@ class Barrier(Algorithm):
         scale = np.where(scale > 0, scale, 1.0)
         widening = np.where(excess < -1e-6 * scale, 0.0, 1.5 * excess.clip(0) + 0.1 * scale)
         softness, zeros = 1 / self.weight if self.weight else agents.energy, np.zeros(len(start))
-        return State(start, reading, softness, widening, np.zeros(len(excess)), zeros, zeros, 0.0, 1.0, False)
+        return State(
+            start,
+            reading,
+            softness,
+            widening,
+            1e-4 * scale,
+            np.zeros(len(excess)),
+            zeros,
+            zeros,
+            0.0,
+            1.0,
+            False,
+        )
 
     def step(self, state: State, agents: _Agents, transport: Transport) -> State:
         size, softness, slacks = len(agents.columns), state.softness, agents.slacks(state)
         forces, stiffness = softness * (1 / slacks[1] - 1 / slacks[0]), softness / slacks**2
-        # The next stage's barrier, and to first order what it does to the forces.
         narrowing = np.where(agents.lower == agents.upper, 1 - 1 / self.growth, 1.0) * state.widening
-        tightened = forces / self.growth + (stiffness[1] - stiffness[0]) * np.r_[np.zeros(size), narrowing]
-        gradients = np.column_stack([agents.push(state, forces), agents.push(state, tightened)])
+        gradient = agents.push(state, forces)
         if self.step_size:
-            directions, changes = gradients * [-self.step_size / softness, 0.0], np.zeros((len(narrowing), 2))
+            direction, onwards, multipliers = (
+                -self.step_size / softness * gradient,
+                np.zeros(size),
+                forces[size:],
+            )
         else:
-            directions, changes = self._scaled(state, agents, forces[size:], stiffness.sum(axis=0), gradients)
-        state = state._replace(multipliers=forces[size:] + changes[:, 0])
+            # To first order, the forces of the next stage's barrier.
+            tightened = (
+                forces / self.growth + (stiffness[1] - stiffness[0]) * np.r_[np.zeros(size), narrowing]
+            )
+            directions, found = agents.scaled(state, np.c_[forces, tightened], stiffness.sum(axis=0))
+            (direction, onwards), multipliers = directions.T, found[:, 0]
+        state = state._replace(multipliers=multipliers)
 
-        gradient, direction = gradients[:, 0], directions[:, 0]
-        products = [-gradient * direction, -state.gradient * direction, gradient * state.direction]
-        on_bounds, on_terms = agents.count(slacks.min(axis=0) < FINEST * _sizes(state, agents))
-        decrement, overlap, along, *tight, widened = agents.total(
-            [*products, on_bounds], [*on_terms, state.widening > 0]
+        at_bounds, at_rows = agents.too_close(slacks, FINEST * agents.sizes(state))
+        is_visible = np.abs(direction) > FINEST * np.maximum(np.abs(state.decisions), 1e-3 * agents.distance)
+        decrement, overlap, along, moves, *tight, broken = agents.total(
+            [
+                -gradient * direction,
+                -state.gradient * direction,
+                gradient * state.direction,
+                is_visible,
+                at_bounds,
+            ],
+            [at_rows, state.widening > np.maximum(state.allowance, 1e-4 * agents.sizes(state)[size:])],
         )
-        is_finest = any(tight) or softness < 1e-18 * agents.energy
-        if is_finest and widened and softness > 1e-4 * agents.energy:
-            raise Halt("No point was found that meets the constraints; solve tells which are in conflict.")
-        if decrement <= CENTRED * softness and not is_finest:
-            return self._tighten(state, agents, directions[:, 1], narrowing, slacks)
+        state = state._replace(is_finest=bool(any(tight) or softness < 1e-18 * agents.energy))
+        if state.is_finest and broken:
+            raise Halt(NO_POINT)
+        if state.is_finest and not moves:
+            return state
+        if decrement <= CENTRED * softness and not state.is_finest:
+            return self._tighten(state, agents, onwards, narrowing, slacks)
         # Polak and Ribiere's rule.
         keep = (
             max(decrement - overlap, 0.0) / state.decrement if state.decrement and not self.step_size else 0.0
         )
         keep = keep if keep * along < 0.5 * decrement else 0.0
         state = state._replace(
-            direction=direction + keep * state.direction,
-            gradient=gradient,
-            decrement=decrement,
-            is_finest=is_finest,
+            direction=direction + keep * state.direction, gradient=gradient, decrement=decrement
         )
         return self._search(state, agents, keep * along - decrement)
 
@@ -175,33 +228,24 @@ class Barrier(Algorithm):
     def summarize(self, state: State, agents: _Agents) -> Summary:
         return Summary(agents.rows[~agents.is_coupled], state.multipliers[~agents.is_coupled])
 
-    def _scaled(
-        self, state: State, agents: _Agents, forces: Floats, stiffness: Floats, gradients: Floats
-    ) -> tuple[Floats, Floats]:
-        reading, size = state.reading, len(agents.columns)
-        least = 1e-2 * state.softness / np.maximum(agents.distance, np.abs(state.decisions)) ** 2
-        diagonal = (
-            reading.curvature + np.abs(agents.pressure(reading.bends, forces)) + stiffness[:size] + least
-        )
-        give = 1 / stiffness[size:].clip(1e-200)
-        return agents.scaling.solve(
-            np.where(agents.is_free, diagonal, np.inf), reading.slopes, give, gradients
-        )
-
     def _tighten(
         self, state: State, agents: _Agents, direction: Floats, narrowing: Floats, slacks: Floats
     ) -> State:
         """Go as far towards the next stage as leaves every limit a fair part of its slack."""
         for share in 0.7 ** np.arange(MOST_TRIALS):
-            trial = agents.moved(state, share * direction)._replace(
-                widening=state.widening - share * narrowing
+            widening = state.widening - share * narrowing
+            trial = agents.moved(state, share * direction)._replace(widening=widening)
+            at_bounds, at_rows = agents.too_close(agents.slacks(trial), 0.5 / self.growth * slacks)
+            *faults, widened, worth = agents.total(
+                [at_bounds, ~np.isfinite(trial.reading.gradient)],
+                [at_rows, widening > 0, np.abs(state.multipliers) * widening],
             )
-            is_close = ~np.all(agents.slacks(trial) >= 0.5 / self.growth * slacks, axis=0)
-            on_bounds, on_terms = agents.count(is_close)
-            if not agents.total([on_bounds | ~np.isfinite(trial.reading.gradient)], on_terms).any():
-                softness = state.softness * (1 - share * (1 - 1 / self.growth))
-                return trial._replace(softness=softness, decrement=0.0, length=1.0)
-        raise Halt("No point was found that meets the constraints; solve tells which are in conflict.")
+            if not any(faults):
+                # A barrier that is steep beside what the widening is worth lets it narrow only by tiny shares.
+                least = min(worth / (10 * max(widened, 1)), 4 * state.softness)
+                softness = max(state.softness * (1 - share * (1 - 1 / self.growth)), least)
+                return trial._replace(softness=float(softness), decrement=0.0, length=1.0)
+        raise Halt(NO_POINT)
 
     def _search(self, state: State, agents: _Agents, first_slope: float) -> State:
         """Move along the direction until the slope has nearly vanished. Outside the limits it counts as infinite."""
@@ -232,10 +276,3 @@ def _next_length(first_slope: float, low: tuple[float, float], high: tuple[float
         return low[0] * first_slope / min(first_slope - low[1], 0.1 * first_slope)
     share = 0.5 if np.isinf(high[1]) else np.clip(low[1] / (low[1] - high[1]), 0.1, 0.9)
     return low[0] + share * (high[0] - low[0])
-
-
-def _sizes(state: State, agents: _Agents) -> Floats:
-    """The size of the numbers whose difference each limit's slack is, as far as its agent can tell."""
-    terms = np.abs(state.reading.slopes * state.decisions[agents.decision_of])
-    own = np.bincount(agents.term_of, terms, len(agents.rows))
-    return np.r_[np.abs(state.decisions), np.abs(state.reading.values) + own]

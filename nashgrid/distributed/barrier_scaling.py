@@ -8,7 +8,7 @@ from nashgrid.game.arrays import Floats, groups
 
 
 class Scaling:
-    """Solves (diagonal + J' give^-1 J) d = -gradient, where J holds the rows' slopes.
+    """Solves (diagonal + J' give^-1 J) d = -(gradient + J' forces), where J holds the rows' slopes.
 
     Each agent inverts the part of its own decisions and rows. The coupling rows add a matrix of low rank, for which
     the agents sum up one symmetric matrix with a line for each such row (Woodbury's identity).
@@ -31,9 +31,9 @@ class Scaling:
         self._triangle = np.triu_indices(team.coupled_count)
 
     def solve(
-        self, diagonal: Floats, slopes: Floats, give: Floats, gradients: Floats
+        self, diagonal: Floats, slopes: Floats, give: Floats, gradients: Floats, forces: Floats
     ) -> tuple[Floats, Floats]:
-        """For each column of `gradients`: the direction d, and the change J d / give in the terms' multipliers."""
+        """For each column of `gradients` and of `forces`: the direction d, and the forces plus J d / give."""
         team, count, sides = self._team, self._team.coupled_count, gradients.shape[1]
         sums, solutions = np.zeros((len(self._parts), count, count + sides)), []
         for agent, (columns, own, shared, entries, at) in enumerate(self._parts):
@@ -43,16 +43,17 @@ class Scaling:
             rows *= roots
             # In these units the diagonal is the identity.
             found = np.hstack([rows[len(own) :].T, roots[:, None] * gradients[columns]])
-            forces = np.zeros((0, found.shape[1]))
+            reactions = rows[: len(own)] @ found
+            reactions[:, -sides:] -= give[own, None] * forces[own]
             if len(own):
-                forces = _solved(
-                    rows[: len(own)] @ rows[: len(own)].T + np.diag(give[own]), rows[: len(own)] @ found
-                )
-                found -= rows[: len(own)].T @ forces
+                reactions = _solved(rows[: len(own)] @ rows[: len(own)].T + np.diag(give[own]), reactions)
+                found -= rows[: len(own)].T @ reactions
             places = team.place[shared]
             sums[agent][np.ix_(places, np.r_[places, count : count + sides])] = rows[len(own) :] @ found
-            sums[agent, places, places] += np.where(team.speaks[shared], give[shared], 0.0)
-            solutions.append(np.vstack([roots[:, None] * found, forces]))
+            spoken = np.where(team.speaks[shared], give[shared], 0.0)
+            sums[agent, places, places] += spoken
+            sums[agent, places, count:] -= spoken[:, None] * forces[shared]
+            solutions.append(np.vstack([roots[:, None] * found, reactions]))
 
         common = np.zeros((0, sides))
         if count:

@@ -8,9 +8,19 @@ import numpy as np
 
 from nashgrid.distributed.algorithm import Algorithm, Halt
 from nashgrid.distributed.coupling import coupling_rows
-from nashgrid.distributed.pieces import Pieces, ScaledSets
+from nashgrid.distributed.local_slopes import finite_size
+from nashgrid.distributed.pieces import GROWTH, Pieces, ScaledSets
 from nashgrid.distributed.setup import Setup
-from nashgrid.distributed.team import COOPERATION, Reading, Scales, Team, check_settings, floats_read
+from nashgrid.distributed.team import (
+    COOPERATION,
+    NO_POINT,
+    UNDEFINED,
+    Reading,
+    Scales,
+    Team,
+    check_settings,
+    floats_read,
+)
 from nashgrid.distributed.transport import Transport
 from nashgrid.distributed.views import Summary, View
 from nashgrid.game.arrays import Floats
@@ -64,22 +74,30 @@ class _Agents(Team):
         slopes = np.where(prices[self.term_of] == 0, 0.0, reading.slopes)
         return reading.gradient + self.pressure(slopes, prices)
 
-    def stiffness(self, decisions: Floats, reading: Reading, prices: Floats) -> tuple[Floats, Floats]:
-        """The Lagrangian's curvature along each decision, and for each term the stiffness that this gives its row."""
-        slopes = np.where(np.isfinite(reading.slopes), reading.slopes, 0.0)
-        force = np.maximum(np.abs(reading.gradient), np.abs(self.pressure(slopes, prices))).clip(
-            1e-3 * self.force
+    def curvature(self, decisions: Floats, reading: Reading, prices: Floats) -> Floats:
+        """The Lagrangian's along each decision, or what stands in for it where the cost is nearly linear."""
+        force = np.maximum(finite_size(reading.gradient), finite_size(self.pressure(reading.slopes, prices)))
+        floor = self._softening * force.clip(1e-3 * self.force) / np.maximum(self.distance, np.abs(decisions))
+        return np.maximum(
+            reading.curvature + finite_size(self.pressure(reading.bends, np.abs(prices))), floor
         )
-        reach = np.maximum(self.distance, np.abs(decisions))
-        curvature = reading.curvature + np.abs(self.pressure(reading.bends, prices))
-        metric = self.sets.fitted(
-            np.maximum(curvature, self._softening * force / reach), 1e-9 * force / reach
+
+    def metric(self, state: State, reading: Reading) -> Floats:
+        """One over the steps from `ahead`, up to a common factor. They grow gradually, and shrink at once."""
+        prices = self.prices(state, reading)
+        penalties = finite_size(self.pressure(reading.slopes**2, state.weights * (prices != 0)))
+        return self.sets.fitted(
+            self.curvature(state.ahead, reading, prices) + penalties, state.metric / GROWTH
         )
+
+    def row_stiffness(self, state: State, reading: Reading) -> Floats:
+        """For each term, how much its row's multiplier must change to move the row's value by one."""
         # A curved row may be level here, so take the slope that it will have at its limit.
         gaps = np.minimum(np.abs(reading.values - self.lower), np.abs(reading.values - self.upper))
-        squares = slopes**2 + np.abs(reading.bends) * np.nan_to_num(gaps, posinf=0.0)[self.term_of]
-        response = self.row_totals(squares / metric[self.decision_of])
-        return metric, 1 / np.where(response > 0, response, 1.0)
+        squares = finite_size(reading.slopes) ** 2 + reading.bends * finite_size(gaps)[self.term_of]
+        curvature = self.curvature(state.decisions, reading, state.prices)
+        response = self.row_totals(squares / curvature[self.decision_of])
+        return 1 / np.where(response > 0, response, 1.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,12 +137,15 @@ class Penalty(Algorithm):
             np.zeros(len(agents.rows)),
             np.full(len(agents.sets.rows), np.nan),
         )
-        state = State(start, start, start, zeros, zeros, zeros, normals, 1.0, 0, -1, 0.0)
+        metric = np.full(len(start), 1 / self.step_size if self.step_size else 1e-300)
+        state = State(start, start, metric, zeros, zeros, zeros, normals, 1.0, 0, -1, 0.0)
         return self._next_stage(state, agents, agents.read(start))
 
     def step(self, state: State, agents: _Agents, transport: Transport) -> State:
-        start, caution = state.ahead, state.caution
-        gradient = agents.gradient(state, agents.read(start))
+        start, caution, reading = state.ahead, state.caution, agents.read(state.ahead)
+        gradient = agents.gradient(state, reading)
+        if not self.step_size:
+            state = state._replace(metric=agents.metric(state, reading))
         for _ in range(MOST_HALVINGS):
             is_lost = ~np.isfinite(gradient)
             decisions, normals = agents.sets.descend(
@@ -147,7 +168,7 @@ class Penalty(Algorithm):
                 [(prices - state.multipliers) ** 2 / state.weights],
             )
             if lost and not state.streak:
-                raise Halt("The cost or a constraint is undefined at the start. Pass another as start=.")
+                raise Halt(UNDEFINED)
             if lost:
                 return state._replace(ahead=state.decisions, streak=0)
             if bend <= caution * length + 1e-14 * size:
@@ -156,6 +177,8 @@ class Penalty(Algorithm):
         else:
             raise Halt(f"No step is short enough to lower the cost. {self.advice}")
 
+        if change > 1e40 * agents.energy:
+            raise Halt(NO_POINT)
         streak = 0 if turn < 0 or self.step_size else state.streak + 1
         ahead = decisions + max(streak - 1, 0) / (streak + 2) * (decisions - state.decisions)
         residual = caution**2 * length
@@ -175,16 +198,12 @@ class Penalty(Algorithm):
         return Summary(agents.sets.rows, state.normals)
 
     def _next_stage(self, state: State, agents: _Agents, reading: Reading) -> State:
-        stage, metric, weights = state.stage + 1, None, self.weight
-        if not (self.step_size and self.weight):
-            metric, stiffness = agents.stiffness(state.decisions, reading, state.prices)
-            weights = self.weight or FIRST_WEIGHT * stiffness
+        stage, weights = state.stage + 1, self.weight or FIRST_WEIGHT * agents.row_stiffness(state, reading)
         growth = np.exp(min(stage * np.log(self.growth), np.log(MOST_GROWTH)))
         return state._replace(
             ahead=state.decisions,
-            metric=np.full(len(agents.columns), 1 / self.step_size) if self.step_size else metric,
             multipliers=state.prices,
-            weights=np.full(len(agents.rows), growth) * weights,
+            weights=np.maximum(growth * weights, state.weights / GROWTH),
             streak=0,
             stage=stage,
             first_residual=0.0,

@@ -10,6 +10,9 @@ from nashgrid.distributed.sets import Sets
 from nashgrid.distributed.setup import Setup
 from nashgrid.game.arrays import Flags, Floats, Ints, ints
 
+# A step that follows the curvature may grow by this factor in an update, and shrinks at once.
+GROWTH = 1.5
+
 
 @dataclass(frozen=True, eq=False)
 class Pieces:

@@ -6,15 +6,12 @@ import numpy as np
 
 from nashgrid.distributed.agents import Blocks
 from nashgrid.distributed.local_slopes import LocalSlopes, Slopes
-from nashgrid.distributed.pieces import ScaledSets
+from nashgrid.distributed.pieces import GROWTH, ScaledSets
 from nashgrid.distributed.setup import Setup
 from nashgrid.distributed.step_rule import StepRule, reserve_of, wanted_inverse
 from nashgrid.distributed.transport import Transport
 from nashgrid.distributed.views import Summary, View
 from nashgrid.game.arrays import Floats, compact
-
-# A step may grow by this factor in an update, and shrinks at once.
-GROWTH = 1.5
 
 
 class Primal(NamedTuple):

@@ -86,7 +86,7 @@ class Setup:
             point = self._point(np.where(np.isnan(given[game.decisions]), rest, given[game.decisions]))
             return point[game.decisions]
 
-        if game.costs.is_quadratic and not self.output_model:
+        if game.costs.is_quadratic and not self.output_model and not self._has_partial_rows:
             return completed(np.zeros(len(lower)))
         sets = Sets(game, self.agent_sets)
         for depth in (0.0, 1.0, 0.1, 10.0, 1e-3, 1e3, -1.0):
@@ -161,6 +161,11 @@ class Setup:
         shared = coupled[(self.game.holder[coupled] < 0) | self.game.involves_rivals[coupled]]
         return [passive_columns(self.game, coupled), passive_columns(self.game, shared)]
 
+    @cached_property
+    def _has_partial_rows(self) -> bool:
+        """Whether a coupling row may be undefined somewhere, as a logarithm is."""
+        return bool(np.any(self.game.constraints.degrees[coupling_rows(self.game)] > 2))
+
     def _point(self, decisions: Floats) -> Floats:
         point = np.r_[decisions, np.ones(self.game.width - len(decisions))]
         if self.output_model:
@@ -171,5 +176,8 @@ class Setup:
     def _is_defined(self, decisions: Floats) -> bool:
         point, slopes = self._point(decisions), self.game.cost_slopes.values
         with np.errstate(all="ignore"):
-            parts = self.game.costs.value(point), slopes.value(point), slopes.jacobian(point).data
+            parts = [self.game.costs.value(point), slopes.value(point), slopes.jacobian(point).data]
+            if self._has_partial_rows:
+                rows, constraints = coupling_rows(self.game), self.game.constraints
+                parts += constraints.value(point)[rows], constraints.jacobian(point)[rows].data
         return all(np.isfinite(part).all() for part in parts)

@@ -25,18 +25,19 @@ COOPERATION = Needs(
     proved_under=frozenset({Condition.DIRECTED}),
     strong_monotonicity=False,
 )
+NO_POINT = "No point was found that meets the constraints; solve tells whether there is one."
+UNDEFINED = "The cost or a constraint is undefined at the start. Pass another as start=."
 
 
 class Reading(NamedTuple):
     """The held agents' functions at one point. A term is a row as one of the agents that it involves sees it."""
 
-    # For each decision: the cost's slope, a bound on its row of the Hessian, and the diagonal.
+    # For each decision: the cost's slope and curvature along it.
     gradient: Floats
-    bound: Floats
     curvature: Floats
     # For each term.
     values: Floats
-    # For each entry, which is a term and one of its agent's decisions: the first and second derivative.
+    # For each entry, which is a term and one of its agent's decisions: the slope, and the size of the curvature.
     slopes: Floats
     bends: Floats
 
@@ -49,6 +50,11 @@ class Scales:
     force: Floats
     # The cost's curvature at the start, or the force over the distance where that is far larger.
     stiffness: Floats
+
+    @property
+    def energy(self) -> float:
+        """A typical change in the cost."""
+        return float(np.exp(np.log(self.distance * self.force).sum() / max(len(self.force), 1)))
 
     @staticmethod
     def of(setup: Setup) -> "Scales":
@@ -79,17 +85,17 @@ class Team:
         self.transport, self.columns = transport, np.flatnonzero(transport.is_held[game.operator])
         self.agent_of: Ints = np.searchsorted(held, game.operator[self.columns])
         self.distance, self.force = scales.distance[self.columns], scales.force[self.columns]
+        self.energy = scales.energy
 
         functions = game.constraints.take(rows).restrict(np.arange(size))
         row, column, slopes = _summed(*functions.partials(), game.operator, len(rows))
         keys, term = np.unique(game.operator[column] * len(rows) + row, return_inverse=True)
         agents, row_of_term = np.divmod(keys, max(len(rows), 1))
         entry, along, partials = slopes.partials()
-        on_diagonal = np.flatnonzero(along == column[entry])
-        bends = partials.combine(sparse(1.0, entry[on_diagonal], on_diagonal, (len(slopes), len(partials))))
+        entry, along, bends = _summed(entry, along, partials, np.zeros_like(game.operator), len(slopes))
         extras = Functions.stack([functions.take(row_of_term), slopes, bends])
         hops = ints(shortest_path(setup.topology.union().T, unweighted=True))
-        readers = np.r_[agents, agents[term], agents[term]]
+        readers = np.r_[agents, agents[term], agents[term[entry]]]
         self._slopes = LocalSlopes(setup, transport, scales.stiffness**-0.5, (extras, readers), hops)
 
         terms, entries = np.flatnonzero(transport.is_held[agents]), transport.is_held[agents[term]]
@@ -99,6 +105,10 @@ class Team:
         # For each entry, the positions of its term and of its decision.
         self.term_of: Ints = np.searchsorted(terms, term[entries])
         self.decision_of: Ints = np.searchsorted(self.columns, column[entries])
+        # A product of two decisions has no curvature along either, so mixed derivatives count a little.
+        ratios = 0.3 * scales.distance[along] / scales.distance[column[entry]] / np.bincount(entry)[entry]
+        self._bend_weights = np.where(along == column[entry], 1.0, ratios)[entries[entry]]
+        self._entry_of_bend = (np.cumsum(entries) - 1)[entry[entries[entry]]]
         # A row's first agent speaks for it in a sum over all agents.
         self.speaks = np.isin(terms, np.unique(row_of_term, return_index=True)[1])
         coupled = coupling_rows(game)
@@ -107,9 +117,10 @@ class Team:
 
     def read(self, decisions: Floats) -> Reading:
         self._slopes.publish(decisions)
-        *cost, extras = self._slopes.read()
+        gradient, _, curvature, extras = self._slopes.read()
         values, slopes, bends = np.split(extras, [len(self.rows), len(self.rows) + len(self.term_of)])
-        return Reading(cost[0], cost[1], cost[2], values, slopes, np.where(np.isfinite(bends), bends, 0.0))
+        bends = np.bincount(self._entry_of_bend, finite_size(bends) * self._bend_weights, len(slopes)) + 0.0
+        return Reading(gradient, curvature, values, slopes, bends)
 
     def pressure(self, entries: Floats, multipliers: Floats) -> Floats:
         """For each decision, the sum of its entries times their terms' multipliers."""
