@@ -75,7 +75,9 @@ def seek(
             warnings.warn(message, NashgridWarning, stacklevel=2)
         tol = algorithm.default_tol if tol is None else tol
         max_rounds = algorithm.default_max_rounds if max_rounds is None else int(max_rounds)
-        identity = fingerprint(algorithm, setup) if post or checkpoint is not None else {}
+        identity = (
+            fingerprint(algorithm, setup, checkpoint is not None) if post or checkpoint is not None else {}
+        )
         if post:
             _check_ranks(post.gather((identity, (tol, max_rounds, checkpoint is None)), post.size))
         observer = Observer(algorithm, setup, tol, target)
@@ -151,8 +153,9 @@ def _engine(algorithm: Algorithm, setup: Setup, world: World) -> Engine:
 
 def _check_ranks(runs: list[tuple[dict[str, Any], Any]]) -> None:
     for rank, (identity, limits) in enumerate(runs):
-        other = difference(identity, runs[0][0]) or (
-            limits != runs[0][1] and "another tol, max_rounds or checkpoint"
+        has_same_limits = limits == runs[0][1]
+        other = (
+            difference(identity, runs[0][0]) if has_same_limits else "another tol, max_rounds or checkpoint"
         )
         if other:
             raise ModelError(

@@ -25,10 +25,13 @@ def settings_of(algorithm: Algorithm) -> dict[str, Any]:
     return {name: getattr(algorithm, name) for name in names if not name.startswith("_")}
 
 
-def fingerprint(algorithm: Algorithm, setup: Setup) -> dict[str, Any]:
+def fingerprint(algorithm: Algorithm, setup: Setup, with_names: bool) -> dict[str, Any]:
+    """The names of variables and constraints are optional, since spelling them out takes as long as compiling."""
     game = {field.name: getattr(setup.game, field.name) for field in fields(setup.game)}
+    names = [game.pop(name) for name in _NAMES]
+    spelled = ["\n".join(own) for own in names] if with_names else []
     return {
-        "game": _digest([game.pop(name) for name in _STRUCTURE + _NAMES]),
+        "game": _digest([game.pop(name) for name in _STRUCTURE] + spelled),
         "data": _digest(game),
         "method": algorithm.name or type(algorithm).__name__,
         "network": _digest(setup.topology),
