@@ -98,11 +98,10 @@ class Search:
                 self.gains[movers[is_better]] = gains[is_better]
                 self.steps[columns[is_better[part.column_mover]]] = steps[is_better[part.column_mover]]
                 self.is_solved[movers] |= found.ok
-            again = [start for start, found in zip(starts, solutions, strict=True) if not found.ok]
-            failed[movers] = bool(again)
-            # One hard problem must not spoil the others of its batch.
-            if again and len(movers) > 1:
-                pending += [(some, again) for some in np.array_split(movers, min(len(movers), 8))]
+            failed[movers] = not solutions[0].ok
+            # One hard problem must not keep the others of its batch from their nearest response.
+            if not solutions[0].ok and len(movers) > 1:
+                pending += [(some, starts[:1]) for some in np.array_split(movers, min(len(movers), 8))]
         return failed
 
 
@@ -127,8 +126,9 @@ def _by_ipopt(moves: Moves, hessian: Sparse, starts: list[Floats]) -> list[Solut
     symbols = ca.SX.sym("step", len(moves.lower))
     cost, rows = ca.sum1(moves.costs.symbolic(symbols)), moves.rows.symbolic(symbols)
     program = Program(symbols, cost, rows, moves.row_lower, moves.row_upper, moves.lower, moves.upper)
-    options = {"max_iter": 150, "mu_init": 1e-3, "bound_push": 1e-6, "bound_frac": 1e-6}
-    solve = prepare(program, tol=1e-10, options=options)
+    options = {"max_iter": 150, "mu_init": 1e-3, "bound_push": 1e-6, "bound_frac": 1e-6, "acceptable_iter": 5}
+    # CasADi calls its own copy of Ipopt without passing through Python, which is several times faster.
+    solve = prepare(program, tol=1e-10, options=options, route="casadi")
     solutions = [solve(_within_the_domain(moves, start, count)) for start in starts]
     return [replace(found, row_multipliers=found.row_multipliers[:count]) for found in solutions]
 

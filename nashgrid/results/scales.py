@@ -16,6 +16,7 @@ ROUNDING = 1e-13
 SMALLEST_SHARE = 1e-7
 # A point that has run off to infinity solves any equation in relative terms, so its size counts only so far.
 BEYOND_THE_DATA = 1e3
+_MOST_LINKS = 5
 
 
 class Scales:
@@ -27,13 +28,15 @@ class Scales:
         game, point = here.game, here.point
         self._no_multipliers = np.zeros(len(game.constraints))
         finest, widest = self._sizes_in_the_data()
+        finest, is_inherited = self._inherited(finest)
         self.sizes = sizes = np.zeros(game.width)
         for kind in (game.decisions, game.prices, game.outputs):
             largest = np.abs(point[kind]).max(initial=0.0)
             unit = min(finest[kind].min(initial=1.0), 1.0)
             largest = largest if largest > tol * unit else unit
             own = np.maximum(np.abs(point[kind]), np.clip(finest[kind], SMALLEST_SHARE * largest, largest))
-            sizes[kind] = largest if normwise else own
+            shared = np.where(is_inherited[kind], np.minimum(largest, BEYOND_THE_DATA * own), largest)
+            sizes[kind] = shared if normwise else own
         sizes[game.decisions] = np.minimum(sizes[game.decisions], BEYOND_THE_DATA * widest)
         sizes[game.givens] = spread(game.given_definitions.jacobian(point), sizes)
         arguments = spread(game.split_arguments.jacobian(point), sizes)
@@ -67,6 +70,19 @@ class Scales:
         constants[game.decisions] = np.abs(intercepts)
         steepest = largest_in_rows(slopes)
         return finest, max(finite(constants / steepest).max(initial=1.0), bounds.max(initial=1.0))
+
+    def _inherited(self, finest: Floats) -> tuple[Floats, Flags]:
+        """A column without a size in the data takes one through its rows, as a voltage angle does from a flow."""
+        rows, is_unknown = abs(self.here.game.constraints.jacobian(self.here.point)), np.isinf(finest)
+        rows.data = finite(rows.data)
+        row, finest = row_of_entries(rows), finest.copy()
+        for _ in range(_MOST_LINKS):
+            terms = (rows @ finite(finest))[row]
+            is_link = np.isinf(finest)[rows.indices] & (terms > 0) & (rows.data > 0)
+            if not is_link.any():
+                break
+            np.minimum.at(finest, rows.indices[is_link], terms[is_link] / rows.data[is_link])
+        return finest, is_unknown & np.isfinite(finest)
 
     def of_rows(self, functions: Functions, limits: Floats | float = 0.0) -> Floats:
         """How far each row moves when the variables move by their sizes."""

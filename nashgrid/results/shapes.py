@@ -21,6 +21,8 @@ class Shape:
     high: float = math.inf
     convex: bool = False
     concave: bool = False
+    # The base and exponent of a whole power, which CasADi writes as squares and products.
+    power_of: "tuple[Shape, int] | None" = None
 
     def times(self, factor: float) -> "Shape":
         if factor > 0:
@@ -67,6 +69,9 @@ def _constant(value: float) -> Shape:
 
 
 def _product(first: Shape, second: Shape) -> Shape:
+    (base, count), (other, other_count) = first.power_of or (first, 1), second.power_of or (second, 1)
+    if base is other:
+        return replace(base.power(count + other_count), power_of=(base, count + other_count))
     if first.low == first.high:
         return second.times(first.low)
     return first.times(second.low) if second.low == second.high else Shape()
@@ -92,7 +97,7 @@ def _rules() -> dict[int, Callable[..., Shape]]:
         ca.OP_MUL: _product,
         ca.OP_DIV: lambda first, second: _product(first, inverse(second)),
         ca.OP_INV: inverse,
-        ca.OP_SQ: lambda term: term.power(2.0),
+        ca.OP_SQ: lambda term: _product(term, term),
         ca.OP_SQRT: lambda term: term.power(0.5),
         ca.OP_POW: power,
         ca.OP_CONSTPOW: power,

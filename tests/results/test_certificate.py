@@ -85,6 +85,15 @@ def test_a_huge_price_does_not_hide_a_small_curvature():
     assert not ng.certify(game, {"q": [300, 100], "price": 1.0001e8}).ok
 
 
+def test_an_angle_is_sized_by_the_flow_that_it_carries():
+    def cost(flow, first, second):
+        return (flow - 3e7) ** 2
+
+    game = game_of([(-6e7, 6e7), FREE, FREE], cost, own=lambda f, a, b: [f == 1e10 * (a - b), b == 0])
+    assert at(game, 3e7, 3e-3, 0).ok
+    assert list(at(game, 3e7, 3.1e-3, 0).broken) == ["own[1]"]
+
+
 def test_zero_is_judged_in_absolute_terms():
     game = game_of([POSITIVE, FREE], lambda x, y: (x + 1) ** 2 + y**2)
     assert at(game, 1e-11, -1e-11).ok
