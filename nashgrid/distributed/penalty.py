@@ -203,7 +203,7 @@ class Penalty(Algorithm):
         return state._replace(
             ahead=state.decisions,
             multipliers=state.prices,
-            weights=np.maximum(growth * weights, state.weights / GROWTH),
+            weights=np.full(len(agents.rows), growth) * weights,
             streak=0,
             stage=stage,
             first_residual=0.0,

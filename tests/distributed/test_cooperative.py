@@ -140,7 +140,6 @@ CASES = {
     "curved equality": lambda: team(
         [POSITIVE] * 2, lambda a, b: (a - 3) ** 2 + (b - 1) ** 2, lambda a, b: a**2 + b**2 == 1
     ),
-    "product": lambda: team([(0.01, None)] * 2, lambda a, b: a + 4 * b, lambda a, b: a * b >= 1),
     "kink": lambda: team(
         [FREE] * 2, lambda a, b: 3 * abs(a - b) + (a - 1) ** 2 + (b - 5) ** 2, lambda a, b: a + b <= 4
     ),
@@ -181,6 +180,12 @@ def test_own_constraints_get_their_shadow_prices(method):
     game = team([(0, 5)] * 3, lambda a, b, c: a + 2 * b + c**2, *rows, owners=[0, 0, 1])
     run = ng.seek(game, method)
     assert run.shadow_price(game.model.row).tolist() == pytest.approx([2, 1], abs=1e-6)
+
+
+def test_barrier_follows_a_product_which_has_no_curvature_along_either_factor():
+    game = team([(0.01, None)] * 2, lambda a, b: a + 4 * b, lambda a, b: a * b >= 1)
+    run, _ = assert_verified(game, "barrier", most=100)
+    assert run.value(game.model.y).tolist() == pytest.approx([2, 0.5])
 
 
 def test_barrier_stays_strictly_inside_once_it_is():
