@@ -130,18 +130,24 @@ def undefined(game: CompiledGame, point: Floats) -> str | None:
     )
 
 
-def verdict_on(best: Certificate, tol: float, is_stationary: bool) -> str:
+def verdict_on(best: Certificate, tol: float) -> str:
     """The likely cause, judged by the certificate of the best point, where nothing better is known."""
     if best.ok:
-        return f"No point met tol={tol:g}. The best one has a residual of {best.residual:.1e}."
+        return (
+            f"No point met tol={tol:g}. The best one has a residual of {best.residual:.1e}, "
+            f"and exceeds its constraints by {best.violation:.1e}."
+        )
     if runaways := [player for player, regret in best.regret.items() if regret == np.inf]:
         cause = f"No equilibrium was found, and the problem of player {listing(runaways)} appears to be unbounded."
-    elif is_stationary:
+    elif best.residual <= best.tol and not best.broken:
         cause = (
             "The points that meet the first-order conditions are not equilibria, and the game may have none."
         )
     else:
-        cause = "No equilibrium was found. The game may have none, or need starting values closer to one."
+        cause = (
+            "No equilibrium was found. The game may have none, as when a cost keeps falling without a bound to "
+            "stop it, or it may need starting values closer to one."
+        )
     return " ".join([cause, "At the best point:", *best.reasons])
 
 

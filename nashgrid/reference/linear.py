@@ -93,9 +93,9 @@ class Systems:
         return solve
 
     def _eliminated(self, diagonal: Floats) -> Solver:
-        """Dense factors of what remains once the multipliers, whose block is diagonal, are eliminated."""
+        """Dense factors of what remains once aggregates and multipliers, whose block is diagonal, are eliminated."""
         kept, block, right_block, lower_block = self._blocks
-        pivots = diagonal[kept:]
+        pivots = diagonal[kept:] + self._array.diagonal()[kept:]
         factors = _dense(block - (right_block.T / pivots) @ lower_block, diagonal[:kept])
 
         def solve(right: Floats) -> Floats:
@@ -110,7 +110,8 @@ class Systems:
 
     @cached_property
     def _blocks(self) -> tuple[int, Floats, Floats, Floats]:
-        kept = 1 + int(np.minimum(row_of_entries(self.matrix), self.matrix.indices).max(initial=0))
+        rows, columns = row_of_entries(self.matrix), self.matrix.indices
+        kept = 1 + int(np.minimum(rows, columns).max(initial=0, where=rows != columns))
         parts = self._array[:kept, :kept], self._array[:kept, kept:].T, self._array[kept:, :kept]
         block, right_block, lower_block = map(np.ascontiguousarray, parts)
         return kept, block, right_block, lower_block

@@ -12,11 +12,14 @@ from nashgrid.reference.problem import Clock, Problem
 
 _PATIENCE = 15
 # Added to each row in proportion to the residual: it carries the step across flat and degenerate stretches.
-_DAMPINGS = (0.0, 1e-3, 1.0)
+_DAMPINGS = (1e-3, 1e-1, 1.0)
 
 
 def semismooth_newton(problem: Problem, start: Floats, clock: Clock, most_steps: int = 120) -> Floats:
-    """The best point met. Iterates stay within the bounds, and the line search may go uphill for a while."""
+    """The best point met. The line search may go uphill for a while.
+
+    A nonlinear problem's iterates stay within the bounds, outside which its functions may be undefined.
+    """
     x = problem.clip(start)
     if not np.isfinite(problem.value(x)).all():
         x = problem.inside(x, 1e-2)
@@ -28,8 +31,8 @@ def semismooth_newton(problem: Problem, start: Floats, clock: Clock, most_steps:
         value, jacobian = problem.value(x), problem.jacobian(x)
         residual, along_x, along_value = _equations(problem, x, value)
         merit = float(np.linalg.norm(residual))
-        if (error := problem.error(x, value, jacobian)) < least:
-            best, least = x, error
+        if (error := problem.error(problem.clip(x))) < least:
+            best, least = problem.clip(x), error
         if min(error, merit) <= polish_below:
             polish_below = min(error, merit) / 100
             polished, error = polish(problem, x, clock)
@@ -69,7 +72,7 @@ def _search(
     problem: Problem, x: Floats, step: Floats, merit: float, ceiling: float, trials: int
 ) -> Floats | None:
     for length in 0.5 ** np.arange(trials):
-        moved = problem.clip(x + length * step)
+        moved = x + length * step if problem.is_linear else problem.clip(x + length * step)
         value = problem.value(moved)
         if not np.isfinite(value).all():
             # A cost may be undefined on a bound, so stop short of it.

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
-from nashgrid.game.arrays import Floats, Ints, Sparse, row_of_entries
+from nashgrid.game.arrays import Floats, Ints, Sparse, ints, row_of_entries
 
 # How much a constant or a bound counts beside a matrix entry. Users write 1e9 for "no bound".
 _CONSTANT_WEIGHT, _BOUND_WEIGHT = 0.3, 0.1
@@ -19,7 +19,7 @@ def balance(matrix: Sparse, constant: Floats, lower: Floats, upper: Floats) -> t
     Reid), which undoes any change of units. Then a few of Ruiz's passes bring the largest entries to one.
     """
     size = len(constant)
-    rows, columns, logs = row_of_entries(matrix), matrix.indices, np.log2(np.abs(matrix.data))
+    rows, columns, logs = row_of_entries(matrix), ints(matrix.indices), np.log2(np.abs(matrix.data))
     sizes = np.abs(np.r_[constant, lower, upper])
     known = np.flatnonzero(np.isfinite(sizes) & (sizes > 0))
     is_bound = known >= size
@@ -27,7 +27,7 @@ def balance(matrix: Sparse, constant: Floats, lower: Floats, upper: Floats) -> t
     targets = np.where(is_bound, 1.0, -1.0) * np.log2(sizes[known])
     weights = np.where(is_bound, _BOUND_WEIGHT, _CONSTANT_WEIGHT)
 
-    pattern = sp.csr_array((np.ones(len(logs)), columns, matrix.indptr), shape=matrix.shape)
+    pattern = sp.csr_array((np.ones(len(logs)), matrix.indices, matrix.indptr), shape=matrix.shape)
     counts = np.r_[np.diff(matrix.indptr), np.bincount(columns, minlength=size)] + 1e-6
     pull = -np.r_[np.bincount(rows, logs, size), np.bincount(columns, logs, size)]
     fit = np.zeros(2 * size)
@@ -39,9 +39,11 @@ def balance(matrix: Sparse, constant: Floats, lower: Floats, upper: Floats) -> t
 
     row_logs, column_logs = fit[:size], fit[size:]
     for _ in range(3):
-        scaled = logs + row_logs[rows] + column_logs[columns]
-        row_logs = row_logs - _largest(scaled, rows, size) / 2
-        column_logs = column_logs - _largest(scaled, columns, size) / 2
+        scaled = logs + np.repeat(row_logs, np.diff(matrix.indptr)) + column_logs[columns]
+        excess = _largest(scaled, rows, size), _largest(scaled, columns, size)
+        row_logs, column_logs = row_logs - excess[0] / 2, column_logs - excess[1] / 2
+        if np.abs(excess).max(initial=0.0) < 2:
+            break
     return np.exp2(np.round(row_logs)), np.exp2(np.round(column_logs))
 
 

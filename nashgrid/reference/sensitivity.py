@@ -117,9 +117,14 @@ class _Tangents:
             self.doubts.append(
                 f"{names} binds with a zero multiplier, so the derivatives may hold on one side only"
             )
-        if not self._solves(np.random.default_rng(0).normal(size=len(moving)))[1]:
+        # A singular system answers a random push with a huge step along its null space.
+        step, is_regular = self._solves(np.random.default_rng(0).normal(size=len(moving)))
+        if not is_regular:
+            loose = problem.free[moving][~(np.abs(step) < 1e-4 * np.abs(step).max())]
+            names = listing(dict.fromkeys(map(conditions.name, loose.tolist())))
             self.doubts.append(
-                "its values or prices are not locally unique, so the derivatives are one choice of many"
+                f"the values or shadow prices of {names} are not locally unique, so their derivatives are one "
+                "choice of many"
             )
 
     def along(self, functions: Floats, lower: Floats, upper: Floats) -> Floats:

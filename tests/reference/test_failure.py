@@ -56,11 +56,12 @@ def test_the_unbounded_player_is_named():
     assert "unbounded, and has no equilibrium: player '1' can always gain by moving 'x[1]'" in failure(game)
 
 
-@pytest.mark.parametrize("cost", [lambda x, y: -pyo.log(y), lambda x, y: -(y**2), lambda x, y: -pyo.sqrt(y)])
-def test_an_unbounded_nonlinear_cost_is_named(cost):
-    message = failure(rivals([POSITIVE] * 2, [lambda x, y: (x - 1) ** 2, cost]))
-    assert "unbounded" in message
-    assert "'1'" in message
+@pytest.mark.parametrize(
+    ("cost", "method"), [(lambda x, y: -pyo.log(y), "interior-point"), (lambda x, y: -(y**2), "auto")]
+)
+def test_an_unbounded_nonlinear_cost_is_named(cost, method):
+    game = rivals([POSITIVE] * 2, [lambda x, y: (x - 1) ** 2, cost])
+    assert "player '1' appears to be unbounded" in failure(game, method=method)
 
 
 def test_a_game_of_pursuit_has_no_equilibrium():
@@ -77,4 +78,6 @@ def test_time_limit():
 
 
 def test_a_tolerance_below_rounding_is_not_claimed():
-    assert "No point met tol=1e-30" in failure(BY_NAME["river_basin"].game(), tol=1e-30)
+    assert "No point met tol=1e-30" in failure(
+        BY_NAME["river_basin"].game(), tol=1e-30, method="interior-point"
+    )

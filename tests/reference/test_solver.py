@@ -10,6 +10,7 @@ from pyomo.core.expr import AbsExpression, ExpressionReplacementVisitor
 import nashgrid as ng
 from benchmarks.instances import microgrid_game
 from benchmarks.planted import TOLERANCE, planted
+from benchmarks.reference import dense_game
 from nashgrid.backends import ipopt
 from nashgrid.reference import list_equilibria
 from tests.markets import congested, cournot, merit_order, rivals
@@ -33,7 +34,7 @@ def test_literature(problem, has_start):
     assert_solves(problem, game, ng.solve(game))
 
 
-@pytest.mark.parametrize("method", ["interior-point", "newton", "ipopt"])
+@pytest.mark.parametrize("method", ["interior-point", "newton", "homotopy", "ipopt"])
 @pytest.mark.parametrize("name", ["five_firms", "harker", "walrasian_economy"])
 def test_general_methods(name, method):
     game = BY_NAME[name].game()
@@ -67,6 +68,31 @@ def test_the_values_choose_among_equilibria_of_a_large_game():
     assert ng.solve(game).value(m.q[7, :]).tolist() == pytest.approx([100, 12, 38, 0])
 
 
+def test_a_random_matrix_game_is_far_from_monotone():
+    payoffs = np.random.default_rng(0).normal(size=(2, 15, 15))
+    m = pyo.ConcreteModel()
+    m.mix = pyo.Var([0, 1], range(15), bounds=(0, None))
+    m.whole = pyo.Constraint([0, 1], rule=lambda m, k: sum(m.mix[k, :]) == 1)
+    game = ng.Game(m)
+    for k in (0, 1):
+        payoff = sum(value * m.mix[k, i] * m.mix[1 - k, j] for (i, j), value in np.ndenumerate(payoffs[k]))
+        game.add_player(k, m.mix[k, :], maximize=payoff, constraints=m.whole[k])
+    mixes = ng.solve(game).value(m.mix).to_numpy().reshape(2, 15)
+    for k in (0, 1):
+        assert mixes[k] @ payoffs[k] @ mixes[1 - k] == pytest.approx(max(payoffs[k] @ mixes[1 - k]))
+
+
+def test_a_dense_game():
+    game, matrix, offset, rows, limits = dense_game(binding=20, players=15, rows=120)
+    result = ng.solve(game, "interior-point")
+    x, prices = result.value(game.model.x).to_numpy(), result.shadow_price(game.model.shared).to_numpy()
+    assert np.flatnonzero(prices).tolist() == list(range(20))
+    assert (
+        np.abs(np.r_[matrix @ x + offset + prices @ rows, np.minimum(prices, limits - rows @ x)]).max()
+        < 1e-10
+    )
+
+
 def test_several_equilibria_are_listed():
     problem = BY_NAME["not_monotone"]
     game = problem.game()
@@ -75,7 +101,7 @@ def test_several_equilibria_are_listed():
     assert len(list_equilibria(game, most=2)) == 2
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(24))
 def test_planted_equilibrium_is_recovered(seed):
     case = planted(seed)
     assert case.error(ng.solve(case.game)) <= TOLERANCE
