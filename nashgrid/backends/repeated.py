@@ -49,7 +49,8 @@ class RepeatedQP:
         states, defining = _determined(self._matrix, region.row_lower == region.row_upper, passive)
         self._counts = np.isin(np.arange(self._size), states, invert=True).astype(float)
         if len(states):
-            self._hessian = sp.csr_array(sp.diags_array(self._counts) @ self._hessian)
+            self._hessian = self._hessian.copy()
+            self._hessian.data *= self._counts[self._hessian.indices]
         if self._entries <= DENSE_ENTRIES and len(states):
             self._dense = _WithoutStates(self._hessian, region, self._tol, states, defining)
         elif self._entries <= DENSE_ENTRIES:
@@ -167,30 +168,30 @@ class _WithoutStates:
     """DAQP on the problem that is left when the `defining` rows are solved for the `states`."""
 
     def __init__(self, hessian: Any, region: Polyhedron, tol: float, states: Any, defining: Any) -> None:
-        matrix = sp.csr_array(region.matrix)
+        matrix = sp.csr_array(region.matrix).toarray()
         rows, size = matrix.shape
         self._states, self._kept = states, np.setdiff1d(np.arange(size), states)
         others = np.setdiff1d(np.arange(rows), defining)
-        inverse = np.linalg.inv(matrix[defining][:, states].toarray())
-        self._response = sp.csr_array(-inverse @ matrix[defining][:, self._kept])
+        inverse = np.linalg.inv(matrix[defining][:, states])
+        self._response = -inverse @ matrix[defining][:, self._kept]
         self._offset = inverse @ region.row_lower[defining]
-        on_states = sp.vstack([matrix[others][:, states], sp.eye_array(len(states))], format="csr")
-        direct = sp.vstack([matrix[others][:, self._kept], sp.csr_array(self._response.shape)])
+        on_states = np.vstack([matrix[others][:, states], np.eye(len(states))])
+        direct = np.vstack([matrix[others][:, self._kept], np.zeros(self._response.shape)])
         shift = on_states @ self._offset
         reduced = Polyhedron(
-            matrix=direct + on_states @ self._response,
+            matrix=sp.csr_array(direct + on_states @ self._response),
             row_lower=np.r_[region.row_lower[others], region.lower[states]] - shift,
             row_upper=np.r_[region.row_upper[others], region.upper[states]] - shift,
             lower=region.lower[self._kept],
             upper=region.upper[self._kept],
         )
-        self._program = DenseQP(hessian[self._kept][:, self._kept], reduced, tol)
+        self._program = DenseQP(hessian.toarray()[np.ix_(self._kept, self._kept)], reduced, tol)
         # Stationarity along the states gives the multipliers of the rows that define them.
-        self._recovery = sp.csr_array(-inverse.T @ on_states.T)
+        self._recovery = -inverse.T @ on_states.T
         self._order = np.argsort(np.r_[self._kept, size + others, states, size + defining])
 
     def reweigh(self, hessian: Any) -> None:
-        self._program.reweigh(hessian[self._kept][:, self._kept])
+        self._program.reweigh(hessian.toarray()[np.ix_(self._kept, self._kept)])
 
     def solve(self, cost: Vector) -> tuple[Vector, Vector] | None:
         found = self._program.solve(cost[self._kept])

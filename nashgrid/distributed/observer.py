@@ -167,9 +167,13 @@ class Observer:
         distances = [excess / np.where(lengths > 0, lengths, 1.0)]
         if len(game.clearing):
             surplus, slopes = game.clearing.value(point), np.sqrt(game.clearing.linear.power(2).sum(axis=1))
-            distances.append(
-                np.where(game.clears_exactly, surplus, surplus.clip(max=0)) / slopes.clip(1e-300)
+            # A market does not clear where its price stands at a cap or a floor.
+            at_floor, at_cap = (
+                np.isclose(point[game.prices], bound[game.prices], rtol=1e-12, atol=0)
+                for bound in (game.lower, game.upper)
             )
+            is_met = np.where(surplus < 0, at_cap, at_floor | ~game.clears_exactly)
+            distances.append(surplus * ~is_met / slopes.clip(1e-300))
         return float(np.linalg.norm(np.concatenate(distances)))
 
     def _ending(self, rounds: int, is_finite: bool) -> Ending | None:

@@ -17,7 +17,7 @@ from nashgrid.errors import ModelError
 from nashgrid.game.arrays import Floats
 
 # About how many numbers a run holds at its peak for each estimate, and for each entry of an agent's problem.
-FLOATS_PER_SLOT, FLOATS_PER_ENTRY = 50, 30
+FLOATS_PER_SLOT, FLOATS_PER_ENTRY = 50, 60
 
 
 @dataclass(frozen=True, eq=False)

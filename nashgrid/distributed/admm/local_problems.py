@@ -14,7 +14,7 @@ from nashgrid.game.arrays import Flags, Floats, Ints, Sparse, groups, ints
 
 
 class LocalProblems:
-    """Minimize x @ hessian @ x / 2 + cost @ x over a region, where no entry and no row joins two agents.
+    """Minimize x @ hessian @ x / 2 + cost @ x over a region, where no entry and no row joins two `agents`.
 
     The first Hessian is `weight` times the identity, and later ones have no entry outside `pattern`. Columns
     that stand alone are clipped all at once. The solver sees x / `units` and costs / `money`, of order one.
@@ -23,6 +23,7 @@ class LocalProblems:
     def __init__(
         self,
         pattern: Sparse,
+        agents: Ints,
         weight: float,
         region: Polyhedron,
         units: Floats,
@@ -34,7 +35,7 @@ class LocalProblems:
         matrix = sp.csr_array(region.matrix @ sp.diags_array(units))
         lengths = np.sqrt(matrix.power(2).sum(axis=1))
         self._lengths = np.where(lengths > 0, lengths, 1.0)
-        pieces, hessian = _pieces(pattern, matrix), weight * sp.eye_array(len(units), format="csr")
+        pieces, hessian = _pieces(pattern, matrix, agents), weight * sp.eye_array(len(units), format="csr")
         self._columns, self._rows = (
             np.concatenate([ints([]), *(piece[k] for piece in pieces)]) for k in (0, 1)
         )
@@ -43,7 +44,7 @@ class LocalProblems:
         bounds = [(bound / units)[self._columns] for bound in (region.lower, region.upper)]
         self._diagonal, scaled, passive = hessian.diagonal(), self._scaled(hessian), passive[self._columns]
         self._programs: list[tuple[slice, slice, RepeatedQP]] = []
-        columns = rows = slice(0, 0)
+        self._last, columns, rows = scaled, slice(0, 0), slice(0, 0)
         for own_columns, own_rows in pieces:
             columns = slice(columns.stop, columns.stop + len(own_columns))
             rows = slice(rows.stop, rows.stop + len(own_rows))
@@ -59,8 +60,10 @@ class LocalProblems:
 
     def reweigh(self, hessian: Sparse) -> None:
         self._diagonal, scaled = hessian.diagonal(), self._scaled(hessian)
+        changes, self._last = (scaled != self._last).indptr, scaled
         for columns, _, program in self._programs:
-            program.reweigh(_block(scaled, columns, columns))
+            if changes[columns.stop] > changes[columns.start]:
+                program.reweigh(_block(scaled, columns, columns))
 
     def solve(self, cost: Floats) -> tuple[Floats, Floats]:
         """The minimizer and the rows' multipliers."""
@@ -83,17 +86,20 @@ class LocalProblems:
         return sp.csr_array(units @ hessian[self._columns][:, self._columns] @ units)
 
 
-def _pieces(pattern: Sparse, matrix: Sparse) -> list[tuple[Ints, Ints]]:
-    """Columns and rows of the connected parts. Small ones are put together, since each call has a fixed cost."""
+def _pieces(pattern: Sparse, matrix: Sparse, agents: Ints) -> list[tuple[Ints, Ints]]:
+    """Columns and rows of the connected parts. An agent's small ones go together: each call has a fixed cost."""
     size = pattern.shape[0]
     count, labels = connected_components(
         sp.block_array([[pattern, matrix.T], [matrix, None]]), directed=False
     )
     widths, heights = np.bincount(labels[:size], minlength=count), np.bincount(labels[size:], minlength=count)
-    piece_of, pieces, filled = np.full(count, -1), 0, PIECE_COLUMNS
-    for part in np.flatnonzero((widths > 0) & (widths + heights > 1)).tolist():
-        if filled + widths[part] > PIECE_COLUMNS:
-            pieces, filled = pieces + 1, 0
+    owners = np.zeros(count, dtype=np.intp)
+    owners[labels[:size]] = agents
+    parts = np.flatnonzero((widths > 0) & (widths + heights > 1))
+    piece_of, pieces, filled, owner = np.full(count, -1), 0, 0, -1
+    for part in parts[np.argsort(owners[parts], kind="stable")].tolist():
+        if owners[part] != owner or filled + widths[part] > PIECE_COLUMNS:
+            pieces, filled, owner = pieces + 1, 0, owners[part]
         piece_of[part], filled = pieces - 1, filled + widths[part]
     labels = piece_of[labels]
     return list(zip(groups(labels[:size], pieces), groups(labels[size:], pieces), strict=True))

@@ -85,7 +85,10 @@ class Responses:
         passive = np.r_[setup.passive(by_cluster=False)[columns], self._no_slack > 0]
         weight, names = float(np.median(curvatures.typical)), [game.row_names[row] for row in self.rows]
         units = np.sqrt(curvatures.money / scales)
-        self._problems = LocalProblems(pattern, weight, region, units, curvatures.money, passive, names)
+        agents = np.r_[np.searchsorted(transport.held, game.operator[columns]), ties.agents[self._slacks]]
+        self._problems = LocalProblems(
+            pattern, agents, weight, region, units, curvatures.money, passive, names
+        )
         self.start = self._problems.solve(-weight * np.r_[setup.start[columns], self._no_slack])[0][
             : len(columns)
         ]
