@@ -18,7 +18,7 @@ import numpy as np
 from benchmarks.measure import print_table, verdict
 
 MICROGRIDS, MOST_ROUNDS = 50, 600
-VARIABLES, TRACKING_ROUNDS, STEP = 100, 400, 0.02
+VARIABLES, TRACKING_ROUNDS, STEP = 100, 200, 0.02
 PAUSES = (0.0, 0.001, 0.005)
 
 
@@ -99,9 +99,9 @@ def microgrids_job() -> Any:
     import nashgrid as ng
     from benchmarks.instances import microgrid_game
 
-    game, seek, stamps = microgrid_game(MICROGRIDS, sell_back=False), ng.seek, []
+    game, stamps = microgrid_game(MICROGRIDS, sell_back=False), []
     began = ng.ranks.on_first(time.perf_counter)
-    run = seek(game, max_rounds=MOST_ROUNDS, progress=lambda *_: stamps.append(time.perf_counter()))
+    run = ng.seek(game, max_rounds=MOST_ROUNDS, progress=lambda *_: stamps.append(time.perf_counter()))
     if ng.ranks.rank() > 0:
         return None
     times = {"seeking": time.perf_counter() - began, "looping": stamps[-1] - stamps[0]}

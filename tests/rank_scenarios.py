@@ -21,6 +21,7 @@ from nashgrid.distributed import GradientTracking, Sydney
 from nashgrid.distributed.adagnes import Adagnes
 from nashgrid.distributed.algorithm import Halt
 from nashgrid.ranks.post import Post
+from tests.coupled_games import oligopoly
 from tests.crossing import METHODS, ROUNDS, Own, cases_of, cournot, facts, run_case, utilities
 
 PLACES = ("configure", "prepare", "init", "step", "observe", "summarize")
@@ -52,6 +53,12 @@ class Lopsided(Own):
         if 0 in agents.names:
             transport.mix(state.multipliers)
         return state
+
+
+class SlowOnRankOne(Adagnes):
+    def step(self, state, agents, transport):
+        time.sleep(0.004 * ranks.rank())
+        return super().step(state, agents, transport)
 
 
 def with_a_silent_rank(game, signpost):
@@ -139,7 +146,8 @@ def scenarios(folder):
         return
     yield "converged", lambda: seek(capped, "sydney")
     yield "threads", lambda: seek(capped, Threads(), max_rounds=1)
-    yield "slow rank", lambda: with_a_silent_rank(capped, folder / "signpost")
+    yield "slow rank", lambda: seek(oligopoly(6), SlowOnRankOne(), max_rounds=3000)
+    yield "silent rank", lambda: with_a_silent_rank(capped, folder / "signpost")
     yield "rates", lambda: seek(cournot(6), "adagnes", ng.Network(rates=RATES), tol=0, max_rounds=150)
     yield "interrupted", lambda: interrupted(folder / "interrupted")
     yield "alone", alone

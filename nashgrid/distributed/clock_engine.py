@@ -1,4 +1,4 @@
-"""Real asynchrony under MPI: each rank activates its agents as fast as it can, from whatever has arrived."""
+"""Real asynchrony under MPI: each rank activates its agents by its own clock, from whatever has arrived."""
 
 import pickle
 import time
@@ -9,11 +9,14 @@ import numpy as np
 
 from nashgrid.distributed.algorithm import Algorithm
 from nashgrid.distributed.engines import Buffers, Engine, Report
+from nashgrid.distributed.pace import Pace
 from nashgrid.distributed.rank_buffers import RankedAgent, Updates
 from nashgrid.distributed.rank_world import RankWorld
 from nashgrid.distributed.setup import Setup
 
-NAP = 2e-4
+# How much faster than the slowest rank the others may go, where the agents' rates are equal and where they differ.
+# Steps are sized for the rates: agents that settle fully between a neighbour's updates make it overshoot.
+LEAD, LEAD_WITH_RATES = 2.0, 1.1
 # Is given the round, the simulated time and every rank's report, and says whether to stop.
 Look = Callable[[int, float, list[Report]], bool]
 
@@ -21,8 +24,8 @@ Look = Callable[[int, float, list[Report]], bool]
 class ClockEngine(Engine):
     """No agent waits for another. Ranks stop together only for a checkpoint, near `max_rounds`, and at the end.
 
-    A rank picks its agents in proportion to their rates. If the rates differ, the rank with the largest sum sets
-    the tempo, and the others time their activations by its last known speed.
+    A rank picks its agents in proportion to their rates. It times them by its own clock, which is set from the
+    slowest rank's last known speed, and runs on if that rank falls silent.
     """
 
     def __init__(self, algorithm: Algorithm, setup: Setup, world: RankWorld) -> None:
@@ -32,17 +35,15 @@ class ClockEngine(Engine):
         self._orders, self._reports = world.tag("orders"), world.tag("reports")
         super().__init__(algorithm, setup, [RankedAgent(buffers, a, self._updates) for a in world.held])
         totals = np.bincount(world.rank_of, rates)
-        self._shares, self._leader = totals / totals.sum(), int(totals.argmax())
-        self._is_paced = np.ptp(rates) > 0 and totals[world.rank] < totals.max()
-        # Activations a second of all agents, if every rank kept the leader's tempo.
-        self._tempo = np.inf
+        self._shares, self._pace = totals / totals.sum(), Pace()
+        self._most_lead = LEAD_WITH_RATES if np.ptp(rates) else LEAD
         self._chances = np.cumsum(rates[world.held])[:-1] / totals[world.rank]
         self._random, self._rate = np.random.default_rng([setup.seed, world.rank]), rates.sum()
         self._names, self._agents = [setup.game.agents[agent] for agent in world.held], len(rates)
         # The activations of all agents as of the last stop, and of this rank's since then.
         self._total = self._made = 0
         self._activations = [0] * len(self.parts)
-        self._first_start = self._last_start = self._last_activation = 0.0
+        self._first_start = self._last_activation = 0.0
         # A rank reports once all its agents have acted, so that standing still cannot pass for convergence.
         self._idle: set[int] = set()
         self._is_asked = False
@@ -62,12 +63,12 @@ class ClockEngine(Engine):
 
     def run(self, max_rounds: int, look: Look, wants_stop: Callable[[], bool]) -> None:
         """Go on until a rank `wants_stop`, has used its share of the rounds, or rank 0's `look` returns True."""
-        world, share = self._world, self._shares[self._world.rank]
+        world = self._world
         left = float(max_rounds * self._agents - self._total)
         allowance = np.diff(np.round(np.r_[0, np.cumsum(self._shares)] * left))[world.rank]
         self._made, self._idle, self._is_asked, self._heard = 0, set(range(len(self.parts))), True, {}
-        self._last_start, has_asked_to_stop = time.perf_counter(), False
-        self._first_start = self._first_start or self._last_start
+        self._first_start, has_asked_to_stop = self._first_start or time.perf_counter(), False
+        self._pace.restart()
         while True:
             self._updates.receive()
             is_done = wants_stop() or 0 < allowance <= self._made
@@ -76,11 +77,10 @@ class ClockEngine(Engine):
                 has_asked_to_stop = True
             if self._follow(has_asked_to_stop) if world.rank > 0 else self._lead(look, is_done):
                 break
-            is_early = self._is_paced and self._made > share * self._tempo * self._elapsed()
-            if is_early or self._made >= allowance:
-                time.sleep(NAP)
-            else:
+            if self._made < allowance and self._pace.take_turn():
                 self._activate()
+            else:
+                self._pace.nap()
             self._updates.send()
         self._updates.settle()
         world.post.arrived(self._reports)
@@ -110,10 +110,11 @@ class ClockEngine(Engine):
         heard.update(self._world.post.arrived(self._reports))
         is_done = is_done or None in heard.values()
         if not is_done and not self._idle and len(heard) == len(others):
-            made, seconds, reports = zip(self._news(), *map(heard.pop, others), strict=True)
-            self._tempo = made[self._leader] / seconds[self._leader] / self._shares[self._leader]
+            made, speeds, reports = zip(self._news(), *map(heard.pop, others), strict=True)
+            limits = (self._most_lead * np.min(speeds / self._shares) * self._shares).tolist()
+            self._pace.limit = limits[0]
             for other in others:
-                self._tell(other, self._orders, self._tempo)
+                self._tell(other, self._orders, limits[other])
             total = self._total + sum(made)
             is_done = look(total // self._agents, total / self._rate, list(reports))
         for other in others if is_done else ():
@@ -121,11 +122,11 @@ class ClockEngine(Engine):
         return is_done
 
     def _follow(self, is_silent: bool) -> bool:
-        """Another rank's part. An order is the tempo, which also asks for a report, or None to stop."""
-        for _, tempo in self._world.post.arrived(self._orders):
-            if tempo is None:
+        """Another rank's part. An order is a speed limit, which also asks for a report, or None to stop."""
+        for _, limit in self._world.post.arrived(self._orders):
+            if limit is None:
                 return True
-            self._tempo, self._is_asked = tempo, True
+            self._pace.limit, self._is_asked = limit, True
         if self._is_asked and not self._idle and not is_silent:
             self._tell(0, self._reports, self._news())
             self._is_asked = False
@@ -133,7 +134,7 @@ class ClockEngine(Engine):
 
     def _news(self) -> tuple[int, float, Report]:
         self._idle = set(range(len(self.parts)))
-        return self._made, self._elapsed(), self.report()
+        return self._made, self._pace.lap(), self.report()
 
     def _activate(self) -> None:
         choice, offset = self._random.random(2)
@@ -145,9 +146,6 @@ class ClockEngine(Engine):
         self._activations[position] += 1
         self._idle.discard(position)
         self._updates.note_reads(int(self._world.held[position]))
-
-    def _elapsed(self) -> float:
-        return time.perf_counter() - self._last_start
 
     def _tell(self, target: int, tag: int, item: Any) -> None:
         self._world.post.send(target, tag, pickle.dumps(item))

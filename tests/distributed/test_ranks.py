@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import nashgrid as ng
 from nashgrid.distributed.rank_world import cuts
 from nashgrid.ranks.launch import THREAD_SETTINGS
+from tests.coupled_games import oligopoly
 from tests.crossing import (
     METHODS,
     ROUNDS,
@@ -161,8 +162,15 @@ def test_on_real_clocks_a_run_makes_exactly_max_rounds_under_every_condition(ran
 
 
 @on(2)
-def test_on_real_clocks_nobody_waits_for_a_slow_rank_and_its_silence_is_no_convergence(ranks):
+def test_on_real_clocks_a_far_slower_rank_does_not_make_the_run_oscillate(ranks):
     run = ranks["slow rank"][0]
+    assert run["converged"]
+    np.testing.assert_allclose(run["point"][:6], ng.solve(oligopoly(6)).point[:6], rtol=1e-5, atol=1e-6)
+
+
+@on(2)
+def test_on_real_clocks_nobody_waits_for_a_silent_rank_and_its_silence_is_no_convergence(ranks):
+    run = ranks["silent rank"][0]
     assert run["converged"]
     np.testing.assert_allclose(run["point"][:5], equilibrium(), rtol=1e-5)
     assert run["details"]["staleness"]["max_seconds"] > 0
