@@ -141,6 +141,7 @@ class ClockEngine(Engine):
         position = int(self._chances.searchsorted(choice))
         # As in one process, the step counts all agents' activations; here by an estimate.
         step = 1 + self._total + int((self._made + offset) / self._shares[self._world.rank])
+        self.rounds = (step - 1) // self._agents
         self._step(self.parts[position], step)
         self._made, self._last_activation = self._made + 1, time.perf_counter()
         self._activations[position] += 1

@@ -79,7 +79,7 @@ class Loop:
             while engine.rounds < min(next_look, self._max_rounds):
                 engine.advance()
         except SolveError as error:
-            if engine.rounds == 0 and len(self._observer.records) < 2:
+            if engine.rounds == 0:
                 raise
             raise Halt(f"The run probably diverged. {error} {engine.algorithm.advice}") from None
         return next_look

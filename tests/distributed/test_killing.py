@@ -79,6 +79,17 @@ def test_a_rank_that_exits_outside_a_run_does_not_leave_the_others_waiting(befor
     assert words in output
 
 
+@needs_mpi
+def test_in_a_pool_of_futures_each_process_works_alone(tmp_path):
+    (tmp_path / "pool.py").write_text(
+        "from mpi4py.futures import MPIPoolExecutor\n"
+        "from nashgrid import ranks\n"
+        "if __name__ == '__main__':\n"
+        "    print(ranks.size(), MPIPoolExecutor().submit(ranks.on_first, ranks.size).result())"
+    )
+    assert launch(2, "-m", "mpi4py.futures", tmp_path / "pool.py") == (0, "1 1\n")
+
+
 def in_python(script, **variables):
     done = subprocess.run(
         [sys.executable, "-c", script], env=os.environ | variables, capture_output=True, text=True
