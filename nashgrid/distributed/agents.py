@@ -150,7 +150,8 @@ class Blocks:
         self._prices = first_price + np.arange(len(coupling) - len(coupling.rows))
         places = np.r_[places, len(self._rows) + np.arange(len(self._prices))]
         shape = len(self._rows) + len(self._prices), len(coupling)
-        self._way_back, self._held = sparse(coupling.factors, places, np.arange(len(coupling)), shape), held
+        self._way_back = compact(sparse(coupling.factors, places, np.arange(len(coupling)), shape))
+        self._held = held
 
     def mismatch(self, decisions: Floats, multipliers: Floats | None = None) -> Floats:
         mismatch = (self._matrix @ decisions).reshape(self.shape) - self.limits

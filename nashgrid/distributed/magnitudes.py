@@ -11,8 +11,13 @@ from nashgrid.distributed.setup import Setup
 from nashgrid.game.arrays import Floats, Ints, Sparse, row_of_entries
 
 
-def magnitudes(setup: Setup, rows: Sparse, limits: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
-    """A positive distance and force for each decision, under the coupling limits[0] <= rows @ x <= limits[1]."""
+def magnitudes(
+    setup: Setup, rows: Sparse, limits: tuple[Floats, Floats], worth: Floats | float = 1.0
+) -> tuple[Floats, Floats]:
+    """A positive distance and force for each decision, under the coupling limits[0] <= rows @ x <= limits[1].
+
+    `worth` turns each decision's force into the money in which the rows' prices are counted.
+    """
     game, start = setup.game, setup.samples[0]
     own = np.flatnonzero((game.row_agent >= 0) & (game.constraints.degrees == 1))
     rows = sp.vstack([rows, game.constraints.linear[own][:, game.decisions]], format="csr")
@@ -38,14 +43,14 @@ def magnitudes(setup: Setup, rows: Sparse, limits: tuple[Floats, Floats]) -> tup
 
         distance = np.fmin(_typical(activity[row] / share, column, width), _positive(span))
         distance = _filled(distance, np.abs(wish), np.abs(start), allowed)
-        force = _positive(np.abs(gradient))
+        force = _positive(np.abs(worth * gradient))
         for _ in range(3):
             activity = sizes @ np.nan_to_num(distance)
             distance = _filled(distance, _typical(activity[row] / share, column, width))
             price = _typical(force[column] / entry, row, count)
-            force = _filled(_typical(price[row] * entry, column, width), force, curvature * distance)
+            force = _filled(_typical(price[row] * entry, column, width), force, worth * curvature * distance)
         distance = _filled(distance, _overall(distance))
-        return distance, _filled(force, _overall(force * distance) / distance)
+        return distance, _filled(force, _overall(force * distance) / distance) / worth
 
 
 def _typical(values: Floats, labels: Ints, count: int) -> Floats:

@@ -67,7 +67,7 @@ class Sets:
         self.lower, self.upper = game.lower[self.columns], game.upper[self.columns]
         self._row_names, self._column_names = game.row_names, game.column_names
         self._pieces: list[tuple[Ints, Ints, Any]] = []
-        self._metric = np.ones(len(self.columns)) if metric is None else metric[self.columns]
+        self._stretch = np.ones(len(self.columns)) if metric is None else np.sqrt(metric[self.columns])
         balls = []
         # The agents of a cluster have the same set, so one solver serves them all.
         copies: dict[bytes, list[int]] = {}
@@ -82,10 +82,9 @@ class Sets:
                 at, row_at = first_column[numbers, None] + own_columns, first_row[numbers, None] + own_rows
                 piece = columns[own_columns], rows[own_rows]
                 if np.all(game.constraints.degrees[piece[1]] == 1):
+                    region = _stretched(region_of(game, *piece), self._stretch[at[0]])
                     follows = None if passive is None else passive[piece[0]]
-                    program = RepeatedQP(
-                        sp.diags_array(self._metric[at[0]]), region_of(game, *piece), follows
-                    )
+                    program = RepeatedQP(sp.eye_array(len(own_columns)), region, follows)
                     self._pieces.append(
                         (at, row_at, program.solve_many) if len(at) > 1 else (at[0], row_at[0], program.solve)
                     )
@@ -121,14 +120,23 @@ class Sets:
             self._balls.project(point, self.lower, self.upper, nearest, multipliers)
         if self._pieces and not np.abs(point).max() < 1e100:
             return np.full(len(point), np.nan), multipliers
-        cost = -self._metric * point
+        cost = -self._stretch * point
         for columns, rows, solve in self._pieces:
             try:
-                nearest[columns], multipliers[rows] = solve(cost[columns])
+                found, multipliers[rows] = solve(cost[columns])
+                nearest[columns] = found / self._stretch[columns]
             except NoMinimum as error:
                 names = listing(self._row_names[row] for row in np.unique(self.rows[rows]))
                 raise SolveError(f"No point was found that meets {names} and the bounds ({error}).") from None
         return nearest, multipliers
+
+
+def _stretched(region: Polyhedron, factors: Floats) -> Polyhedron:
+    """The region in units in which a weighted distance is the plain one, so that solvers' tolerances fit."""
+    matrix = sp.csr_array(region.matrix @ sp.diags_array(1 / factors))
+    return Polyhedron(
+        matrix, region.row_lower, region.row_upper, factors * region.lower, factors * region.upper
+    )
 
 
 def _pieces(game: CompiledGame, columns: Ints, rows: Ints) -> list[tuple[Ints, Ints]]:

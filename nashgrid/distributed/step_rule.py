@@ -33,13 +33,14 @@ class StepRule:
         jacobians = [_finite(jacobian) for jacobian in setup.jacobians]
         curvature = np.abs(jacobians[0].diagonal())
         limits = np.where(coupling.is_inequality, -np.inf, coupling.limits), coupling.limits
-        self.distance, self.force = magnitudes(setup, coupling.matrix, limits)
+        worth = _worth(setup)
+        self.distance, self.force = magnitudes(setup, coupling.matrix, limits, worth)
         is_flat = sum(np.abs(jacobian.diagonal()) for jacobian in jacobians) == 0
         self.softening: Floats = np.where(self.is_coupled, np.where(is_flat, FLAT, CURVED), APART)
         floor = self.softening * self.force / self.distance
 
-        self.units = _balanced(jacobians[0], np.maximum(curvature, floor))
-        self.safety = max(_safety(setup, jacobian, self.units, floor) for jacobian in jacobians[:4])
+        self.units = _balanced(jacobians[0], np.maximum(curvature, floor), worth)
+        self.safety = max(_safety(setup, jacobian, self.units, floor, worth) for jacobian in jacobians[:4])
         self.bound = self.safety * (abs(jacobians[0]) @ self.units) / self.units
         if step is None:
             wanted = wanted_inverse(self.bound, curvature, floor, self.is_coupled, dual_weight)
@@ -73,9 +74,16 @@ def _finite(matrix: Sparse) -> Sparse:
     return matrix
 
 
-def _balanced(jacobian: Sparse, diagonal: Floats) -> Floats:
+def _worth(setup: Setup) -> Floats:
+    """For each decision, its player's Rosen weight: the geometric mean of them, if they differ between rows."""
+    game, weights = setup.game, setup.game.weights
+    logarithms = np.bincount(weights.indices, np.log(weights.data), len(game.players))
+    return np.exp(logarithms / max(np.count_nonzero(np.diff(weights.indptr)), 1))[game.owner]
+
+
+def _balanced(jacobian: Sparse, diagonal: Floats, worth: Floats) -> Floats:
     """Units of the decisions in which a player's costs weigh as much as its rivals' (Osborne's balancing)."""
-    sizes, units = abs(sp.diags_array(1 / diagonal) @ jacobian), diagonal**-0.5
+    sizes, units = abs(sp.diags_array(1 / diagonal) @ jacobian), (worth * diagonal) ** -0.5
     others = sp.csr_array(sizes - sp.diags_array(sizes.diagonal()))
     transposed = others.T
     for _ in range(60):
@@ -83,7 +91,7 @@ def _balanced(jacobian: Sparse, diagonal: Floats) -> Floats:
     return units
 
 
-def _safety(setup: Setup, jacobian: Sparse, units: Floats, floor: Floats) -> float:
+def _safety(setup: Setup, jacobian: Sparse, units: Floats, floor: Floats, worth: Floats) -> float:
     """The factor on the Jacobian's row sums that makes them a bound in the sense of cocoercivity."""
     game = setup.game
     sums = np.maximum(abs(jacobian) @ units / units, 1e-6 * floor)
@@ -97,9 +105,9 @@ def _safety(setup: Setup, jacobian: Sparse, units: Floats, floor: Floats) -> flo
             sp.csr_array(sp.diags_array(1 / (sums * scales)) @ jacobian @ right), equalities @ right
         )
 
-    # Without coupling, the players' costs may be weighted at will. With it the proof covers the plain weights
+    # Without coupling, the players' costs may be weighted at will. With it the proof covers Rosen's weights
     # only, but is far too cautious where they make the game barely monotone.
-    plain = measured(sums**-0.5)
+    plain = measured((worth * sums) ** -0.5)
     if plain > 1.2:
         return min(plain, measured(units) * (1.5 if len(setup.coupling) else 1.0))
     return plain or 1.0
