@@ -35,7 +35,7 @@ def polish(
         noise = EXACT * problem.sizes(clipped, value, problem.jacobian(clipped))
         lower = np.where(is_free, x < problem.lower, at_lower & ~(value < -noise))
         upper = np.where(is_free, x > problem.upper, at_upper & ~(value > noise))
-        changes = np.count_nonzero((lower != at_lower) | (upper != at_upper))
+        changes = float(np.count_nonzero((lower != at_lower) | (upper != at_upper)))
         if changes == 0 or changes > 3 * faults + 5:
             break
         at_lower, at_upper, faults, x = lower, upper, min(changes, faults), clipped

@@ -52,11 +52,9 @@ class Feasibility:
                 game.upper,
             )
         )
-        found = conflict(region, min(clock.left(), 60.0))
-        return (
-            found
-            and f"The game is infeasible: no point meets {self._named(linear[found.rows], found.columns)}."
-        )
+        if (found := conflict(region, min(clock.left(), 60.0))) is None:
+            return None
+        return f"The game is infeasible: no point meets {self._named(linear[found.rows], found.columns)}."
 
     def nonlinear_conflict(self, start: Floats, clock: Clock) -> str | None:
         """The rows that Ipopt cannot reconcile, which proves infeasibility only where they are convex."""

@@ -8,6 +8,7 @@ from nashgrid.game.arrays import Floats
 from nashgrid.reference.active_set import EXACT, polish
 from nashgrid.reference.linear import Systems
 from nashgrid.reference.problem import Clock, Problem
+from nashgrid.results.scales import total_by
 
 _MOST_STEPS = 2500
 _CORRECTIONS = 4
@@ -60,7 +61,7 @@ class _Curve:
         # Each bound pushes x inside by (radius - gap) / 2.
         pushes = np.where(gaps > 0, t**2 / (radius + np.abs(gaps)), radius - gaps) / 2
         moves = (
-            np.bincount(bounded, part, len(z))
+            total_by(bounded, part, len(z))
             for part in (signs * pushes, pushes / radius, signs * t / radius / 2)
         )
         shift, flattening, along_t = moves

@@ -9,6 +9,7 @@ from nashgrid.game.arrays import Flags, Floats, Sparse
 from nashgrid.reference.active_set import EXACT, polish
 from nashgrid.reference.linear import Solver, Systems
 from nashgrid.reference.problem import Clock, Problem
+from nashgrid.results.scales import total_by
 
 _MOST_STEPS = 200
 _PATIENCE = 25
@@ -105,7 +106,7 @@ class _Path:
             self.systems = Systems(self.jacobian)
 
     def _total(self, values: Floats) -> Floats:
-        return np.bincount(self.bounded, values, len(self.problem))
+        return total_by(self.bounded, values, len(self.problem))
 
     def distance(self) -> float:
         """How far the path is from its end, relative to the size of the point."""

@@ -33,7 +33,8 @@ def kkt_model(game: Game, parameters: Any = None) -> Any:
     `parameters` lists those that must; the others then enter by their present values.
     """
     compiled, source, kept = _compiled_with(game, parameters)
-    conditions, copies = conditions_of(compiled), {}
+    conditions = conditions_of(compiled)
+    copies: dict[int, Any] = {}
     model = game.model.clone(copies)
     for component in model.component_objects((pyo.Constraint, pyo.Objective), active=True):
         component.deactivate()
@@ -133,7 +134,8 @@ def _add_condition(block: Any, name: str, variable: Any, function: Any, lower: f
 def _add_prices(
     block: Any, conditions: Conditions, source: Source, symbols: list[Any], copies: dict[int, Any]
 ) -> None:
-    game, prices = conditions.game, {}
+    game = conditions.game
+    prices: dict[str, Any] = {}
     block.multipliers_of, block.constraint_of = ComponentMap(), ComponentMap()
     for k, row in enumerate(conditions.rows.tolist(), game.width):
         if row < len(source.constraints):

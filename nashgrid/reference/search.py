@@ -54,7 +54,7 @@ class Search:
         self.start = self.latest = conditions.unknowns(defined_point(self.game, given, self.rng))
         fits = memory and (len(memory.given), len(memory.unknowns)) == (len(given), len(self.start))
         self.memory = memory if fits else None
-        self.problem = Problem(conditions, self.start, self.memory and self.memory.units)
+        self.problem = Problem(conditions, self.start, self.memory.units if self.memory else None)
         self.is_small = len(self.problem) <= SMALL
         self.better_responses: Floats | None = None
         self._leads_left = 10

@@ -74,9 +74,9 @@ def uncertified(game: Game, tol: float = 1e-9) -> Equilibrium:
 
 class _Attempt:
     def __init__(self, game: Game, tol: float, time_limit: float | None, remembers: bool) -> None:
-        if not (isinstance(tol, Real) and 0 < tol < 1):
+        if not (_is_number(tol) and 0 < tol < 1):
             raise ModelError(f"tol must be a number between 0 and 1, not {tol!r}.")
-        if time_limit is not None and not (isinstance(time_limit, Real) and float(time_limit) >= 0):
+        if time_limit is not None and not (_is_number(time_limit) and time_limit >= 0):
             raise ModelError(f"time_limit must be a number of seconds, not {time_limit!r}.")
         self.game, self.tol, self.time_limit, self.remembers = game, tol, time_limit, remembers
         self.clock = Clock(time.monotonic() + (math.inf if time_limit is None else time_limit))
@@ -166,6 +166,10 @@ class _Attempt:
         closest = self._closest()
         cause = self._proof or self._suspicion or verdict_on(closest.certificate, self.tol)
         return SolveError(cause, closest)
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
 
 
 def _is_repeat(point: Floats, earlier: Equilibrium, tol: float) -> bool:

@@ -66,7 +66,7 @@ def test_an_unbounded_nonlinear_cost_is_named(cost, method):
 
 def test_a_game_of_pursuit_has_no_equilibrium():
     game = rivals([(0, 1)] * 2, [lambda x, y: (x - y) ** 2, lambda x, y: -((x - y) ** 2)])
-    assert "'1' can still gain" in failure(game)
+    assert "'1' can still gain" in failure(game, method="milp")
 
 
 def test_a_cost_that_is_defined_nowhere_is_named():

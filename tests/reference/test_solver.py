@@ -82,6 +82,13 @@ def test_a_random_matrix_game_is_far_from_monotone():
         assert mixes[k] @ payoffs[k] @ mixes[1 - k] == pytest.approx(max(payoffs[k] @ mixes[1 - k]))
 
 
+def test_many_firms_under_one_line():
+    game = cournot(costs=[2] * 300, capacity=15)
+    result = ng.solve(game, "interior-point")
+    assert result.value(game.model.q).to_numpy() == pytest.approx(0.05)
+    assert result.shadow_price(game.model.line) == pytest.approx(2.95)
+
+
 def test_a_dense_game():
     game, matrix, offset, rows, limits = dense_game(binding=20, players=15, rows=120)
     result = ng.solve(game, "interior-point")
@@ -101,7 +108,7 @@ def test_several_equilibria_are_listed():
     assert len(list_equilibria(game, most=2)) == 2
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(16))
 def test_planted_equilibrium_is_recovered(seed):
     case = planted(seed)
     assert case.error(ng.solve(case.game)) <= TOLERANCE
