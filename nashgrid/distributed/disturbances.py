@@ -1,7 +1,8 @@
 """Mutable Params that follow a given course from round to round, without the game being compiled again."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -45,11 +46,11 @@ class Disturbances:
         rows, count = game.expanded(game.constraints), game.decisions.stop
         terms, columns, slopes = rows.partials()
         reshaped = np.isin(np.arange(len(rows)), terms[(columns < count) & slopes.uses(game.parameters)])
+        refused = reshaped | ((game.row_agent >= 0) & rows.uses(game.parameters))
         stuck = [
-            game.row_names[k]
-            for k in np.flatnonzero(reshaped | (game.row_agent >= 0) & rows.uses(game.parameters))
+            *compress(game.row_names, refused),
+            *compress(game.clearing_names, game.clearing.uses(game.parameters)),
         ]
-        stuck += [game.clearing_names[k] for k in np.flatnonzero(game.clearing.uses(game.parameters))]
         if stuck:
             raise ModelError(
                 f"The disturbances {listing(self.names)} change {listing(stuck)}. They may enter costs, bounds, "
@@ -79,7 +80,7 @@ def find_param(model: Any, name: str) -> Any:
     return found
 
 
-def _series(name: str, course: Any) -> Floats | Callable[[int], float]:
+def _series(name: str, course: Any) -> Floats:
     try:
         values = np.array(course, dtype=float)
     except (TypeError, ValueError):

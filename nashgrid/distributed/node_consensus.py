@@ -1,6 +1,7 @@
 """The multipliers of the forward-backward iteration: each agent has a copy, and the node Laplacian aligns them."""
 
 from dataclasses import dataclass
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -29,8 +30,8 @@ class NodeMethod(Algorithm):
         require_positive(self, "step_size", "consensus_step", "dual_step", "edge_weight", "dual_weight")
 
     def objections(self, game: CompiledGame) -> list[str]:
-        limited = [game.row_names[row] for row in np.flatnonzero(game.constraints.uses(game.outputs))]
-        limited += [game.clearing_names[row] for row in np.flatnonzero(game.clearing.uses(game.outputs))]
+        limited = list(compress(game.row_names, game.constraints.uses(game.outputs)))
+        limited += compress(game.clearing_names, game.clearing.uses(game.outputs))
         return [f"constraints on outputs ({listing(limited)}), only penalties in costs"] if limited else []
 
 

@@ -55,6 +55,9 @@ class Plant:
         self._traced = np.r_[self._set_points, game.outputs.start + self._measured]
         self._inputs = pd.Index([game.column_names[column] for column in self._set_points])
         self._outputs = pd.Index(list(game.column_names[game.outputs]))
+        # Pyomo quotes an index that is text but looks like a number, as a bus's name often does.
+        unquoted = {name.replace("'", ""): place for place, name in enumerate(self._outputs)}
+        self._place = unquoted | {name: place for place, name in enumerate(self._outputs)}
         self._model = OutputModel.of(declaration, game)
         self._observers_memory: dict[str, Any] = {}
         self._function, self._twin = None if isinstance(plant, Game) else plant, None
@@ -149,11 +152,11 @@ class Plant:
         outputs = np.full(len(self._outputs), np.nan)
         if isinstance(answer, Mapping | pd.Series):
             names, values = list(answer.keys()), [value for _, value in answer.items()]
-            if unknown := [name for name in names if name not in self._outputs]:
+            if unknown := [name for name in names if name not in self._place]:
                 raise SolveError(
                     f"it returned {listing(unknown)}, but the outputs are {listing(self._outputs)}"
                 )
-            outputs[[self._outputs.get_loc(name) for name in names]] = values
+            outputs[[self._place[name] for name in names]] = values
             return outputs
         readings = np.asarray(answer, dtype=float).ravel()
         if len(readings) not in (len(self._measured), len(outputs)):

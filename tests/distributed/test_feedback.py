@@ -200,6 +200,12 @@ def test_a_failing_plant_ends_the_run_and_the_history_stays(fault, message):
     assert len(run.history) == len(run.details["trace"]) == 11
 
 
+def test_a_plant_may_leave_out_the_quotes_in_pyomos_names():
+    game = robots_game({"1": (1, 1), "2": (-1, -1)}, radio_range=4.0)
+    run = ng.seek(game, ng.Feedback(plant=lambda _: {"reading[2]": 2.0, "reading['1']": 1.0}), max_rounds=1)
+    assert run.value(game.model.reading).to_dict() == {"1": 1.0, "2": 2.0}
+
+
 def test_a_plant_that_fails_at_once_says_why():
     run = ng.seek(robots(), ng.Feedback(plant=_fails))
     assert not run.converged
