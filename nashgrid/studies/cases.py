@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, fields, is_dataclass, replace
+from dataclasses import dataclass, field, is_dataclass, replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from nashgrid.datasets.faults import nearest, shown
 from nashgrid.datasets.schema import RunSettings
 from nashgrid.datasets.settings import declared_keys
 from nashgrid.distributed import Algorithm, Network
+from nashgrid.distributed.fingerprint import settings_of
 from nashgrid.distributed.methods import method_named
 from nashgrid.errors import DataError, ModelError, listing
 from nashgrid.game import Game
@@ -66,13 +67,16 @@ class Case:
             method = self.algorithms.get(method) or method_named(method)
         if not settings:
             return method
-        known: list[str] = [each.name for each in fields(method)] if is_dataclass(method) else []
+        known: list[str] = list(settings_of(method) if is_dataclass(method) else ())
         if unknown := [name for name in settings if name not in known]:
             name = method.name or type(method).__name__
             raise ModelError(
                 f"{name} has no setting '{unknown[0]}'. Its settings: {listing(known, 20) or 'none'}."
             )
-        return replace(method, **settings)  # type: ignore[type-var]
+        try:
+            return replace(method, **settings)  # type: ignore[type-var]
+        except (TypeError, ValueError) as error:
+            raise ModelError(f"The method refuses the settings {settings}: {error}") from error
 
     def check_keys(self, keys: Iterable[str]) -> None:
         """Refuse a key that no value could make right."""

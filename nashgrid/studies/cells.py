@@ -76,7 +76,10 @@ class Runner:
             self._solved = key, case, examine(case, []).reference
         _, case, reference = self._solved
         method = case.run.method if cell.method is None else cell.method
-        results = {"total_cost": sum(reference.costs.values()), **recorded(reference, cell.record)}
+        costs = list(reference.costs.values())
+        # In a cooperative game each player's cost is the whole cost.
+        total = costs[0] if reference.compiled.cooperative else sum(costs)
+        results = {"total_cost": total, **_recorded(reference, cell.record)}
         results |= {f"cost of {player}": cost for player, cost in reference.costs.items()}
         if method == REFERENCE:
             return {"method": REFERENCE, "status": "verified", "verified": True, "message": "", **results}
@@ -93,7 +96,7 @@ class Runner:
         return row | {"seed": seed, "status": status, "message": "" if is_plain else trial.verdict} | results
 
 
-def recorded(result: Result, names: tuple[str, ...]) -> Row:
+def _recorded(result: Result, names: tuple[str, ...]) -> Row:
     """The value of each variable or expression, and the shadow price of each constraint, member by member."""
     row, record = Row(), result._record
     for name in names:

@@ -1,5 +1,6 @@
 """Solves a case, lets its agents seek the equilibrium, and compares the two."""
 
+import math
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -50,6 +51,10 @@ class Trial:
                 f"Verified: after {rounds}, {self.name} has found another equilibrium than the reference, "
                 f"{small(comparison.error)} away. The equilibrium is not proved unique, so the run's own "
                 "certificate decides."
+            ]
+        elif not math.isfinite(comparison.error):
+            sentences = [
+                f"Not verified: after {rounds}, {self.name} has no point to compare with the reference."
             ]
         else:
             sentences = [

@@ -66,7 +66,8 @@ def _read_mark(path: Path) -> Any:
 def _fingerprint(case: Case) -> str:
     """Changes with the case's data, wherever a Python file takes them from."""
     compiled, _ = compile_game(case.game)
-    parts: list[Any] = [fingerprint(Algorithm(), Setup(case.game, compiled, lay_out(case.network, compiled)))]
+    setup = Setup(case.game, compiled, lay_out(case.network, compiled))
+    parts: list[Any] = [fingerprint(Algorithm(), setup, with_names=True)]
     if case.study:
         parts += [case.study.settings.model_dump(exclude={"name", "description", "credit"})]
         parts += [table.to_csv(index=False) for table in case.study.tables.values()]

@@ -31,8 +31,10 @@ def plot_dispatch(result: Result) -> Any:
         names = list(groups["demand"].sum().nlargest(MOST_PANELS - 1).index)
     shown = [*panels.items(), *((label(name, 22), groups.get_group(name)) for name in names)]
     columns = len(shown) if len(shown) <= 3 else 2 if len(shown) == 4 else 3
-    rows = -(-len(shown) // columns)
-    figure, grid = new_figure(rows, columns, height=1.2 + 2.0 * rows, sharey=not panels)
+    rows, peaks = -(-len(shown) // columns), groups["demand"].max().abs()
+    figure, grid = new_figure(
+        rows, columns, height=1.2 + 2.0 * rows, sharey=bool(peaks.max() <= 20 * peaks.min() and not panels)
+    )
     handles: dict[str, Any] = {}
     for position, axes in enumerate(grid):
         if position >= len(shown):

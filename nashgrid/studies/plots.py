@@ -54,6 +54,9 @@ def draw_convergence(axes: Any, run: Run, with_residual: bool = True) -> None:
     axes.axhline(run.accuracy, color=MUTED, linestyle=":", label="accepted error")
     axes.set(xlabel="round", yscale="log", xlim=(0, max(run.rounds, 1) * 1.02))
     axes.locator_params(axis="x", integer=True, nbins=6)
+    if "error" in history and history["error"].max() <= 10:
+        # The first residuals are relative to a point near zero, and can be huge.
+        axes.set_ylim(top=min(axes.get_ylim()[1], 30))
     axes.legend(frameon=False, loc="best" if len(history) < 20_000 else "upper right")
     title(axes, f"Convergence of {label(run.method)}")
 
@@ -153,7 +156,7 @@ def _draw_values(axes: Any, names: list[Any], values: Any, noun: str, rings: Any
     axes.set_ylim(len(values) - 0.4, -0.6)
     axes.margins(x=0.16)
     axes.locator_params(axis="x", nbins=6)
-    axes.tick_params(axis="y", length=0)
+    axes.tick_params(axis="y", length=0, pad=6)
     axes.grid(False, axis="y")
 
 
@@ -164,7 +167,8 @@ def _steps(group: pd.DataFrame) -> list[Any]:
 def _is_series(group: pd.DataFrame) -> bool:
     """Whether the last index counts something, such as hours, along which one player decides."""
     steps = _steps(group)
-    if len(group) <= 12 or not all(isinstance(step, Real) for step in steps):
+    is_small = len(group) <= 12 and not isinstance(group["index"].iloc[0], tuple)
+    if is_small or not all(isinstance(step, Real) for step in steps):
         return False
     return len(set(steps)) >= 4 and len(group) >= 3 * group["player"].nunique()
 

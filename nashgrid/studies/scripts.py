@@ -2,6 +2,7 @@
 
 import linecache
 import sys
+import sysconfig
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ from typing import Any
 from nashgrid.errors import DataError, ModelError, NashgridError
 
 _MODULE = "__nashgrid_case__"
+_siblings: set[str] = set()
 
 
 def run_script(path: Path) -> dict[str, Any]:
@@ -49,6 +51,10 @@ def blaming(script: Path | None) -> Iterator[None]:
 
 @contextmanager
 def _as_a_script(file: Path) -> Iterator[None]:
+    # Each load needs fresh siblings: they may hold the model, or be another case's of the same name.
+    for name in [name for name in sys.modules if name.partition(".")[0] in _siblings]:
+        del sys.modules[name]
+    _siblings.clear()
     folder, arguments, loaded = str(file.parent), sys.argv, set(sys.modules)
     sys.path.insert(0, folder)
     sys.argv = [str(file)]
@@ -56,12 +62,7 @@ def _as_a_script(file: Path) -> Iterator[None]:
         yield
     finally:
         sys.argv = arguments
-        # The next load must get fresh siblings: they may hold the model, or be another case's of the same name.
-        new = set(sys.modules) - loaded
-        siblings = {name for name in new if "." not in name and _lies_in(sys.modules[name], file.parent)}
-        for name in new:
-            if name.partition(".")[0] in siblings:
-                del sys.modules[name]
+        _siblings.update(name for name in set(sys.modules) - loaded if _lies_in(name, file.parent))
         # The file's functions may still import siblings, but these must not hide a library loaded later.
         if folder in sys.path:
             sys.path.remove(folder)
@@ -69,9 +70,11 @@ def _as_a_script(file: Path) -> Iterator[None]:
             sys.path.append(folder)
 
 
-def _lies_in(module: ModuleType, folder: Path) -> bool:
-    places = [getattr(module, "__file__", None), *getattr(module, "__path__", ())]
-    return any(Path(place).parent == folder for place in places if isinstance(place, str))
+def _lies_in(module: str, folder: Path) -> bool:
+    """Whether a top-level module or package is right in this folder."""
+    spec = None if "." in module else getattr(sys.modules[module], "__spec__", None)
+    places = [spec.origin, *(spec.submodule_search_locations or ())] if spec else []
+    return any(Path(place).parent == folder for place in places if place)
 
 
 def _place(error: BaseException, script: Path) -> str:
@@ -79,12 +82,12 @@ def _place(error: BaseException, script: Path) -> str:
     places = [(frame.filename, frame.lineno) for frame in traceback.extract_tb(error.__traceback__)]
     if isinstance(error, SyntaxError) and error.filename:
         places.append((error.filename, error.lineno))
-    package = Path(__file__).resolve().parents[1]
+    libraries = Path(__file__).resolve().parents[1], Path(sysconfig.get_path("stdlib"))
     for name, number in reversed(places):
         file = Path(name)
-        if file.is_relative_to(script.parent) and not file.is_relative_to(package):
+        if file.is_relative_to(script.parent) and not any(map(file.is_relative_to, libraries)):
             within = file.relative_to(script.parent)
-            if "site-packages" not in within.parts and number:
+            if number and not {"site-packages", "dist-packages"}.intersection(within.parts):
                 linecache.checkcache(name)
                 return f"{within}, line {number}: {linecache.getline(name, number).strip()[:160]}"
     return ""

@@ -51,7 +51,7 @@ def amounts(values: Collection[float], digits: int = 6) -> list[str]:
             amount(float(f"{value:.{digits}g}") if abs(value) < 10**digits else value) for value in values
         ]
     decimals = max(0, digits - 1 - math.floor(math.log10(max(sizes))))
-    return [f"{value + 0.0:,.{decimals}f}" for value in values]
+    return [f"{value:,.{decimals}f}" if value else "0" for value in values]
 
 
 def small(value: float | None) -> str:

@@ -137,6 +137,15 @@ def test_a_files_own_algorithm_is_a_method(capfd, tmp_path):
     assert (content["verified"], content["method"], content["settings"]["step_size"]) == (True, "mine", 0.25)
 
 
+def test_an_algorithm_from_a_sibling_resumes_from_its_checkpoint(capfd, tmp_path):
+    write_case(tmp_path, "from nashgrid.distributed import Sydney\nclass Mine(Sydney): pass", "my_method.py")
+    case = write_case(tmp_path, DUOPOLY + "from my_method import Mine\nmine = Mine()")
+    words = ["run", case, "--method", "mine", "--checkpoint", tmp_path / "state.zip"]
+    assert call(capfd, *words, "--max-rounds", 5).status == 1
+    reply = call(capfd, *words)
+    assert reply.status == 0 and "resumed from its checkpoint at round 5" in reply.out
+
+
 def test_an_error_in_a_files_own_algorithm_names_its_line(capfd, tmp_path):
     lines = "class Mine(ng.distributed.Algorithm):\n    def init(self, *_): return 1 / 0\nmine = Mine()\n"
     reply = call(capfd, "run", write_case(tmp_path, DUOPOLY + lines), "--method", "mine")
@@ -227,7 +236,7 @@ def test_a_faulty_file_gets_a_short_message(capfd, tmp_path, text, expected):
         ("run CASE --set run.seed=-1", "run.seed"),
         ("run CASE --set network.loss=2", "loss"),
         ("run CASE --set method.step_size=1", "not auto"),
-        ("run CASE --method sydney --set method.step_size=fast", "step_size"),
+        ("run CASE --method sydney --set method.primal_step=fast", "fast"),
         ("run CASE --out CASE", "not a folder"),
         ("run robots --set swarm.radio_rang=3", "swarm.radio_range"),
         ("solve CASE --method sydney", "nashgrid run"),

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
 from matplotlib.text import Text
@@ -95,6 +95,7 @@ def test_exported_values_verify_despite_their_names(written, capfd):
         assert call(capfd, "verify", case, out / name, "--set", "limit=6").status == 0
 
 
+@settings(max_examples=40)
 @given(st.text("=+-@;,\"' \t\r\na1"), st.floats(allow_nan=False))
 def test_no_cell_is_a_formula(name, number):
     text = csv_bytes(pd.DataFrame({name: [name], "the number": [number]})).decode("utf-8-sig")

@@ -86,6 +86,12 @@ def test_a_game_object_comes_back_unchanged(case):
     assert table["price"].tolist() == pytest.approx([16, 14]) and game.model.limit.value == 8
 
 
+def test_a_common_cost_counts_once():
+    study = ng.load_study("dispatch-3")
+    objective = ng.solve(study.game).value(study.game.model.cost.expr)
+    assert ng.sweep(study, methods="reference")["total_cost"].tolist() == pytest.approx([objective])
+
+
 def test_only_new_and_damaged_cells_run_again(case, tmp_path):
     options = {"methods": "spy", "out": tmp_path / "out", "workers": 1}
     ng.sweep(case, {"limit": [4]}, **options)
