@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nashgrid.distributed.admm.adaptation import Tuning, adapted, epoch, noted
+from nashgrid.distributed.admm.adaptation import Damping, Tuning, adapted, epoch, noted
 from nashgrid.distributed.admm.scopes import choose_scopes
 from nashgrid.distributed.admm.tracked import Kind, find_tracked
 from nashgrid.distributed.admm.trackers import Trackers
@@ -18,6 +18,8 @@ from nashgrid.game.arrays import Floats
 
 # About how many numbers a run holds at its peak for each estimate, and for each entry of an agent's problem.
 FLOATS_PER_SLOT, FLOATS_PER_ENTRY = 50, 60
+# The state moves this many times as far as a round's equations say, which saves about a quarter of the rounds.
+RELAXATION = 1.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,8 @@ class State:
     decisions: Floats
     # The multipliers of the agents' own rows.
     normals: Floats
+    # Where the next step starts from. Unlike the decisions, they may lie outside the agents' sets.
+    centres: Floats
     # These have an entry for each agent and each number that it tracks.
     estimates: Floats
     mismatch: Floats
@@ -44,13 +48,14 @@ class TrackingADMM(Algorithm):
         x_i+ = argmin over its set of  cost_i(x) + m_i' A_i x + c/2 |A_i (x - x_i) + e_i|^2
         d_i+ = e_i + A_i (x_i+ - x_i),   l_i+ = m_i + c d_i+
 
-    A sum in a cost, such as a price, is tracked in the same way, as a constraint that gives way by the estimate.
+    and where that is safe moves its state 1.4 times as far. A sum in a cost, such as a price, is tracked in the same way,
+    as a constraint that gives way by the estimate.
 
     penalty    a factor on the constraints' first gains, which follow from the game and the graph.
     proximal   the first weight of the terms that damp the agents' answers to one another.
     adapt      whether both then follow the run, by counted reductions every few rounds.
-    plain      the published update e_i = sum_j w_ij d_j, with plain average consensus for the sums. It sends
-               twice the numbers a round, and needs many more rounds on a poorly connected graph.
+    plain      the published update e_i = sum_j w_ij d_j, unrelaxed, with plain average consensus for the sums.
+               It sends twice the numbers, and needs many more rounds on a poorly connected graph.
 
     The proof covers one cooperative cluster with fixed gains, not a game: verify a run with `compare`.
     """
@@ -97,12 +102,12 @@ class TrackingADMM(Algorithm):
         shares = agents.ties.shares @ start + agents.offsets
         gains = agents.first_gains * np.where(agents.is_multiplier, self.penalty, 1.0)
         estimates, slacks, pulls = np.zeros((3, len(shares)))
-        tuning = epoch(agents, gains, float(self.proximal))
-        return State(start, normals, estimates, shares.copy(), shares, slacks, pulls, tuning)
+        tuning = epoch(agents, gains, Damping(float(self.proximal)))
+        return State(start, normals, start.copy(), estimates, shares.copy(), shares, slacks, pulls, tuning)
 
     def step(self, state: State, agents: Trackers, transport: Transport) -> State:
         tuning, ties, gains = state.tuning, agents.ties, state.tuning.gains
-        agents.responses.tune(gains, tuning.proximal)
+        agents.responses.tune(gains, tuning.damping.weight)
         # The mismatch that one unit of an estimate's change stands for.
         capacity = 1 / gains - agents.elasticity
         if self.plain:
@@ -116,24 +121,37 @@ class TrackingADMM(Algorithm):
         other_shares = agents.offsets + agents.echoes @ mixed
         base = mixed + gains * (mismatch - state.slacks - state.shares + other_shares)
         # A variable that is handed down is some rounds old. Guessing ahead keeps rivals from circling each other.
-        ahead = min(tuning.proximal / 2, 1.0) * agents.hops * pulls
-        trials = base + gains * (ties.shares @ state.decisions) + ahead
-        decisions, normals = agents.responses.respond(state.decisions, trials)
+        ahead = min(tuning.damping.weight / 2, 1.0) * agents.hops * pulls
+        trials = base + gains * (ties.shares @ state.centres) + ahead
+        decisions, normals = agents.responses.respond(state.centres, trials)
 
         own_shares = ties.shares @ decisions
         trials, shares = base + gains * own_shares, own_shares + other_shares
         estimates = trials.clip(ties.lower, ties.upper)
-        mismatch, slacks = capacity * (estimates - mixed), (estimates - trials) / gains
+
+        def beyond(old: Floats, new: Floats) -> Floats:
+            return old + RELAXATION * (new - old) if agents.can_relax else new
 
         if self.adapt:
-            steps = decisions - state.decisions, estimates - state.estimates, shares - state.shares
+            steps = decisions - state.centres, estimates - state.estimates, shares - state.shares
             tuning = noted(tuning, agents, transport.step, *steps)
             if transport.step >= tuning.due:
                 tuning = adapted(tuning, agents, transport, decisions, estimates)
-        return State(decisions, normals, estimates, mismatch, shares, slacks, pulls, tuning)
+        return State(
+            decisions=decisions,
+            normals=normals,
+            centres=beyond(state.centres, decisions),
+            estimates=beyond(state.estimates, estimates),
+            mismatch=beyond(state.mismatch, capacity * (estimates - mixed)),
+            shares=beyond(state.shares, shares),
+            slacks=beyond(state.slacks, (estimates - trials) / gains),
+            pulls=pulls,
+            tuning=tuning,
+        )
 
     def observe(self, state: State, agents: Trackers) -> View:
-        return agents.view(state.decisions, state.estimates, state.pulls)
+        estimates = state.estimates.clip(agents.ties.lower, agents.ties.upper)
+        return agents.view(state.decisions, estimates, state.pulls)
 
     def summarize(self, state: State, agents: Trackers) -> Summary:
-        return Summary(agents.responses.rows, state.normals, {"proximal": state.tuning.proximal})
+        return Summary(agents.responses.rows, state.normals, {"proximal": state.tuning.damping.weight})

@@ -149,6 +149,7 @@ def test_a_round_is_the_equations_written_out(plain):
 
     x, price, total, d, r = np.zeros(4), np.zeros(4), np.zeros(4), np.full(4, -12 * a / 4), np.zeros(4)
     for _ in range(8):
+        old = x, price, total, d, r
         mixed_price, mixed_total = weights @ price, weights @ total
         d = weights @ d if plain else d + (mixed_price - price) / c
         r = weights @ r if plain else r + (mixed_total - total) * (1 / g - portion)
@@ -159,6 +160,8 @@ def test_a_round_is_the_equations_written_out(plain):
         price, r = mixed_price + c * d, r + step - portion * (total - mixed_total)
         engine.advance()
         assert part.state.decisions == pytest.approx(x, abs=1e-12)
+        new, factor = (x, price, total, d, r), 1.0 if plain else 1.4
+        x, price, total, d, r = (was + factor * (now - was) for was, now in zip(old, new, strict=True))
         assert part.state.estimates == pytest.approx(np.column_stack([price, total]).ravel(), abs=1e-11)
     assert part.transport.floats_sent == 8 * 6 * (4 if plain else 2)
 
@@ -169,7 +172,7 @@ def test_the_agents_parts_add_up_to_the_mismatch_in_every_round(conditions):
     for _ in range(35):
         engine.advance()
         state = engine.parts[0].state
-        assert state.mismatch.sum() == pytest.approx((state.decisions.sum() - 0.513 * 600) / 6**0.5, abs=1e-9)
+        assert state.mismatch.sum() == pytest.approx((state.centres.sum() - 0.513 * 600) / 6**0.5, abs=1e-9)
     assert not np.allclose(state.tuning.gains, engine.parts[0].agents.first_gains)
 
 

@@ -12,11 +12,37 @@ from nashgrid.game.arrays import Floats
 SHORTEST_EPOCH, EPOCH_SHARE = 10, 0.1
 # A gain aims at this times sqrt(gap) times the curvature that the agents showed. It goes half the way there,
 # by a factor of at most GAIN_STEP an epoch and GAIN_RANGE in all.
-AIM, GAIN_STEP, GAIN_RANGE = 1.5, 3.0, 1e4
+AIM, GAIN_STEP, GAIN_RANGE = 1.0, 3.0, 1e4
+# A sum's gain falls by no more than this, since its estimate would lag behind.
+SUM_RANGE = 20.0
+# The proximal weight doubles if the steps grow by this factor in an epoch, or fail to shrink in this many epochs.
+EXPLOSION, STRIKES = 4.0, 3
 # Without an upper limit, a run could come to rest where there is no equilibrium.
 PROXIMAL_RANGE = 1e-2, 256.0
 # Below this share of the state's squared size, movement is rounding.
 NOISE = 1e-22
+
+
+@dataclass(frozen=True)
+class Damping:
+    """The proximal weight, and how it has fared. It is the same for all agents."""
+
+    weight: float
+    # The weight does not fall back at once to where it failed.
+    least: float = 0.0
+    # The shortest steps under this weight, and the epochs since.
+    record: float = np.inf
+    strikes: int = 0
+
+    def after(self, early: float, late: float, is_straight: bool) -> "Damping":
+        """`early` and `late` are the mean squared steps in the two halves of an epoch."""
+        strikes = 0 if late < 0.9 * self.record else self.strikes + 1
+        if late > EXPLOSION * early or strikes >= STRIKES:
+            weight = max(min(2 * self.weight, PROXIMAL_RANGE[1]), self.weight)
+            return Damping(weight, least=weight)
+        if is_straight and 0.3 * early < late < 1.05 * early:
+            return Damping(max(self.weight / 1.5, 0.8 * self.least, PROXIMAL_RANGE[0]), 0.8 * self.least)
+        return Damping(self.weight, self.least, min(late, self.record), strikes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +50,7 @@ class Tuning:
     """The weights in force, and what each agent has noted of its own movement in the present epoch."""
 
     gains: Floats
-    proximal: float
-    # The weight is not lowered again at once to where it failed.
-    least_proximal: float
+    damping: Damping
     began: int
     due: int
     # For each agent, its steps' squared lengths in the first and in the second half.
@@ -38,13 +62,12 @@ class Tuning:
     estimate_drift: Floats
 
 
-def epoch(agents: Trackers, gains: Floats, proximal: float, least: float = 0.0, now: int = 0) -> Tuning:
+def epoch(agents: Trackers, gains: Floats, damping: Damping, now: int = 0) -> Tuning:
     half = int(max(SHORTEST_EPOCH, 2 * agents.slowness, EPOCH_SHARE * now) / 2)
     return Tuning(
         # Beyond this gain, an estimate would overshoot the sum of its shares.
         gains=np.minimum(gains, 1 / agents.elasticity.clip(1e-300)),
-        proximal=proximal,
-        least_proximal=least,
+        damping=damping,
         began=now,
         due=now + 2 * half,
         efforts=np.zeros((agents.count, 2)),
@@ -76,18 +99,13 @@ def adapted(
     drift = _effort(tuning, agents, tuning.decision_drift, tuning.estimate_drift)
     size = _effort(tuning, agents, decisions, estimates)
     early, late, drift, size = transport.total(np.column_stack([tuning.efforts, drift, size])).tolist()
-    gains, proximal, least = tuning.gains, tuning.proximal, tuning.least_proximal
+    gains, damping, length = tuning.gains, tuning.damping, tuning.due - tuning.began
     if late > NOISE * size:
-        growth = late / max(early, 1e-300)
-        # The ratio is 1 for equal steps in one direction.
-        is_straight = drift > 0.8 * (tuning.due - tuning.began) * (early + late)
-        if growth > (1.5 if is_straight else 0.95):
-            proximal = least = max(min(2 * proximal, PROXIMAL_RANGE[1]), proximal)
-        elif is_straight and growth > 0.3:
-            least *= 0.9
-            proximal = max(proximal / 1.5, least, PROXIMAL_RANGE[0])
+        # Without the factor, the two sides are equal for equal steps in one direction.
+        is_straight = drift > 0.8 * length * (early + late)
+        damping = damping.after(2 * early / length, 2 * late / length, is_straight)
         gains = _balanced(tuning, agents, quiet=1e-3 * (early + late) / max(agents.numbers, 1))
-    return epoch(agents, gains, proximal, least, tuning.due)
+    return epoch(agents, gains, damping, tuning.due)
 
 
 def _effort(tuning: Tuning, agents: Trackers, decisions: Floats, estimates: Floats) -> Floats:
@@ -108,4 +126,5 @@ def _balanced(tuning: Tuning, agents: Trackers, quiet: float) -> Floats:
     dual, primal = agents.slots.totals(efforts).T
     factors = ((dual + quiet) / (primal / (AIM**2 * agents.gaps) + quiet)) ** 0.25
     gains = gains * np.where(agents.is_adapted & (dual > 0), factors.clip(1 / GAIN_STEP, GAIN_STEP), 1.0)
-    return gains.clip(agents.first_gains / GAIN_RANGE, agents.first_gains * GAIN_RANGE)
+    lowest = agents.first_gains / np.where(agents.is_multiplier, GAIN_RANGE, SUM_RANGE)
+    return gains.clip(lowest, agents.first_gains * GAIN_RANGE)

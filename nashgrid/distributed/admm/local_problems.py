@@ -77,7 +77,8 @@ class LocalProblems:
                 found[columns], normals[rows] = program.solve(cost[columns])
             except NoMinimum as error:
                 names = listing(self._row_names[row] for row in self._rows[rows])
-                raise SolveError(f"No point was found that meets {names} and the bounds ({error}).") from None
+                limits = f"{names} and the bounds" if names else "the bounds"
+                raise SolveError(f"No point was found that meets {limits} ({error}).") from None
         point[self._columns], multipliers[self._rows] = found * self._units[self._columns], normals
         return point.clip(self._region.lower, self._region.upper), multipliers * self._money / self._lengths
 

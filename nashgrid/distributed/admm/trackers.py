@@ -35,6 +35,9 @@ class Trackers:
         self.gaps, self.hops = scopes.gaps[scope], scopes.hops[slots.node]
         # About how many rounds the slowest scope takes to spread news.
         self.slowness = float(np.max(np.r_[scopes.gaps**-0.5, scopes.depths], initial=1.0))
+        # Overshooting would grow from hop to hop of a relay, and with every link that comes and goes.
+        is_relayed = np.isin(tracked.kinds, (Kind.VARIABLE, Kind.SLOPE)).any()
+        self.can_relax = not (plain or is_relayed or setup.topology.conditions)
         self.is_multiplier = kinds == Kind.MULTIPLIER
         self.is_adapted = self.is_multiplier | ((kinds == Kind.SUM) & (not plain))
         self.first_gains = curvatures.gains[number] / mass
