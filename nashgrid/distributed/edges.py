@@ -147,7 +147,7 @@ class EdgeMethod(Algorithm):
 
     def __post_init__(self) -> None:
         for name in (*_STEPS, "relaxation", "dual_weight"):
-            if np.ndim(getattr(self, name)) or self.dual_weight is None:
+            if np.ndim(value := getattr(self, name)) or (name == "dual_weight" and value is None):
                 raise ModelError(f"{type(self).__name__}'s {name} must be one number.")
         require_positive(self, *_STEPS, "dual_weight")
         require_positive(self, "relaxation", at_most=2)

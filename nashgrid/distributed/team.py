@@ -16,7 +16,7 @@ from nashgrid.distributed.setup import Setup
 from nashgrid.distributed.transport import Transport
 from nashgrid.distributed.views import View
 from nashgrid.errors import ModelError
-from nashgrid.game.arrays import Floats, Ints, ints, sparse
+from nashgrid.game.arrays import Flags, Floats, Ints, ints, sparse
 from nashgrid.game.functions import Functions
 
 COOPERATION = Needs(
@@ -126,7 +126,7 @@ class Team:
         """For each decision, the sum of its entries times their terms' multipliers."""
         return np.bincount(self.decision_of, entries * multipliers[self.term_of], len(self.columns)) + 0.0
 
-    def total(self, decisions: list[Floats], terms: list[Floats] | None = None) -> Floats:
+    def total(self, decisions: list[Floats | Flags], terms: list[Floats | Flags] | None = None) -> Floats:
         """Sums over the whole game, of arrays over the decisions and then of arrays over the rows' terms."""
         count = len(self.transport.held)
         parts = [np.bincount(self.agent_of, values, count) for values in decisions]

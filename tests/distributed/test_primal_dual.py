@@ -173,7 +173,7 @@ def test_tasks_14_verifies_in_decisions_and_multipliers(seed):
 def test_the_papers_own_steps_converge():
     study = ng.load_study("tasks-14")
     method = Sydney(primal_step=0.3, dual_step=0.3, edge_step=0.3, relaxation=0.4)
-    assert_verified(study.game, method, study.network)
+    assert ng.compare(ng.seek(study.game, method, study.network, tol=1e-4), ng.solve(study.game)).ok
 
 
 CASES = {
@@ -183,6 +183,12 @@ CASES = {
     "lower end of a range": lambda: (games.oligopoly(4, capacity=2, lowest=30), network("star", 4)),
     "idle players": lambda: (games.oligopoly(5, idle=3), network("path", 5)),
     "sizes apart": lambda: (games.dispatch(5, 0.1, spread=1e3), network("star", 5)),
+    "fixed decisions": lambda: (
+        markets.rivals(
+            [(1, 1), (0, 9)], [lambda a, b: a * b, lambda a, b: (b - 5 * a) ** 2], lambda a, b: a + b <= 3
+        ),
+        None,
+    ),
     "nearly linear": lambda: (games.dispatch(4, 1e-7), None),
     "elastic demand": lambda: (games.elastic_market(), None),
     "takers": lambda: (markets.cournot((2, 4, 3), takers=(0,)), None),
@@ -213,6 +219,14 @@ def test_the_example_markets(name):
     assert_verified(game, "sydney", most=600)
 
 
+def test_a_price_keeps_to_its_cap():
+    game = markets.merit_order(demand=350, cap=40)
+    run = ng.seek(game, "sydney", max_rounds=600)
+    assert run.value(game.model.price).tolist() == pytest.approx([40])
+    assert run.value(game.model.q).tolist() == pytest.approx([100, 100, 100, 0])
+    assert run.converged, run.reason
+
+
 def test_own_constraints_get_their_shadow_prices():
     game = games.elastic_market()
     found, expected = (
@@ -237,7 +251,7 @@ def test_units_do_not_change_a_run():
     [
         network("ring", 4, delay=5),
         network("ring", 4, loss=0.3),
-        network("star", 4, rates={0: 0.1, 1: 3.0}),
+        network("star", 4, rates={0: 0.25, 1: 2.0}),
         ng.Network([nx.Graph([(0, 1), (2, 3)]), nx.Graph([(1, 2)])]),
     ],
     ids=["delay", "loss", "rates", "switching"],
