@@ -9,7 +9,7 @@ demo: $(VENV)/.has-core
 	$(BIN)/nashgrid run microgrids-5
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

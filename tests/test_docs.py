@@ -44,7 +44,9 @@ def test_the_tables_of_methods_say_what_the_methods_declare():
             assert f"| `{name}` | {' | '.join(cells)} |\n" in page.replace("needed", "yes")
 
 
-@pytest.mark.parametrize("package", ["", ".datasets", ".distributed", ".models", ".reference", ".studies"])
+@pytest.mark.parametrize(
+    "package", ["", ".datasets", ".distributed", ".models", ".ranks", ".reference", ".studies"]
+)
 def test_the_api_page_lists_every_public_name(package):
     page, module = (ROOT / "docs/api.md").read_text(encoding="utf-8"), import_module(f"nashgrid{package}")
     assert all(getattr(module, name) for name in module.__all__)

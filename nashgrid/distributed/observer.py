@@ -120,7 +120,9 @@ class Observer:
             "violation": "the constraints are not met (solve tells whether they can be)",
             "disagreement": "the agents still disagree (a better connected network helps)",
         }
-        cause = causes[max(causes, key=latest.__getitem__)]
+        # Multipliers never settle while a constraint stays broken, so their movement would hide the cause.
+        is_broken = latest["violation"] > max(self._tol, 1e-2 * latest["residual"])
+        cause = causes["violation" if is_broken else max(causes, key=latest.__getitem__)]
         return f"residual {latest['residual']:.1e} against tol {self._tol:.1e}: {cause}"
 
     def _sizes(self, rounds: int, point: Floats, multipliers: Floats) -> tuple[float, float]:

@@ -72,6 +72,13 @@ def test_a_run_that_fails_says_why_and_what_to_try(algorithm, bounds, limit, wor
     assert re.search(words, run.reason)
 
 
+def test_a_run_on_an_infeasible_game_blames_the_constraints():
+    m, game = duopoly(bounds=(0, 1))
+    m.demand = pyo.Constraint(expr=sum(m.q.values()) >= 3)
+    game.add_shared(m.demand)
+    assert "constraints are not met" in ng.seek(game, max_rounds=200).reason
+
+
 class Spoiled(Algorithm):
     def __init__(self, spoil):
         self._spoil = spoil
