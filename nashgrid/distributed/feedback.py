@@ -95,10 +95,15 @@ class Feedback(NodeMethod):
             if getattr(self, setting) is not None and self.sensitivity not in users:
                 raise ModelError(f"{setting} has no effect with sensitivity '{self.sensitivity}'.")
 
+    @property
+    def patience(self) -> int:  # type: ignore[override]
+        """Following a listed disturbance is no stall, and a stall is judged on the last three quarters of a run."""
+        courses = [] if self.disturbances is None else [course for _, course in self.disturbances.items()]
+        return max([NodeMethod.patience, *(4 * np.size(course) for course in courses)])
+
     def objections(self, game: CompiledGame) -> list[str]:
-        return super().objections(game) + ["a game without outputs"] * (
-            game.outputs.start == game.outputs.stop
-        )
+        has_outputs = game.outputs.stop > game.outputs.start
+        return super().objections(game) if has_outputs else ["a game without outputs"]
 
     def floats_held(self, setup: Setup) -> int:
         return super().floats_held(setup) + 30 * len(meters(setup.game)[0]) * setup.game.decisions.stop

@@ -131,7 +131,7 @@ class FeedbackAgents:
 def _amplitudes(method: Any, game: CompiledGame, spans: Floats) -> Floats:
     set_points, amplitudes = set_point_columns(game), np.zeros(len(spans))
     if method.amplitude is None:
-        is_computed = method.plant is None or not callable(method.plant)
+        is_computed = not callable(method.plant)
         share = _NOISY_PROBE if method.noise else _MODEL_PROBE if is_computed else _PLANT_PROBE
         amplitudes[set_points] = share * np.where(spans > 0, spans, spans.max() or 1.0)[set_points]
     elif np.shape(method.amplitude) in ((), set_points.shape):
