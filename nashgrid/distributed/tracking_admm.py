@@ -48,8 +48,8 @@ class TrackingADMM(Algorithm):
         x_i+ = argmin over its set of  cost_i(x) + m_i' A_i x + c/2 |A_i (x - x_i) + e_i|^2
         d_i+ = e_i + A_i (x_i+ - x_i),   l_i+ = m_i + c d_i+
 
-    and where that is safe moves its state 1.4 times as far. A sum in a cost, such as a price, is tracked in the same way,
-    as a constraint that gives way by the estimate.
+    and where that is safe moves its state 1.4 times as far. A sum in a cost, such as a price, is tracked
+    in the same way, as a constraint that gives way by the estimate.
 
     penalty    a factor on the constraints' first gains, which follow from the game and the graph.
     proximal   the first weight of the terms that damp the agents' answers to one another.

@@ -12,7 +12,7 @@ from nashgrid.game.arrays import Floats
 SHORTEST_EPOCH, EPOCH_SHARE = 10, 0.1
 # A gain aims at this times sqrt(gap) times the curvature that the agents showed. It goes half the way there,
 # by a factor of at most GAIN_STEP an epoch and GAIN_RANGE in all.
-AIM, GAIN_STEP, GAIN_RANGE = 1.0, 3.0, 1e4
+AIM, GAIN_STEP, GAIN_RANGE = 1.25, 3.0, 1e4
 # A sum's gain falls by no more than this, since its estimate would lag behind.
 SUM_RANGE = 20.0
 # The proximal weight doubles if the steps grow by this factor in an epoch, or fail to shrink in this many epochs.
@@ -34,13 +34,18 @@ class Damping:
     record: float = np.inf
     strikes: int = 0
 
-    def after(self, early: float, late: float, is_straight: bool) -> "Damping":
-        """`early` and `late` are the mean squared steps in the two halves of an epoch."""
+    def after(self, early: float, late: float, straightness: float) -> "Damping":
+        """`early` and `late` are the mean squared steps in the two halves of an epoch.
+
+        `straightness` is 1 for equal steps in one direction, and 0 for steps that cancel.
+        """
         strikes = 0 if late < 0.9 * self.record else self.strikes + 1
-        if late > EXPLOSION * early or strikes >= STRIKES:
-            weight = max(min(2 * self.weight, PROXIMAL_RANGE[1]), self.weight)
+        is_ringing = straightness < 0.02 and late > 0.9 * early
+        if late > EXPLOSION * min(early, self.record) or is_ringing or strikes >= STRIKES:
+            factor = 4 if late > EXPLOSION**3 * early else 2
+            weight = max(min(factor * self.weight, PROXIMAL_RANGE[1]), self.weight)
             return Damping(weight, least=weight)
-        if is_straight and 0.3 * early < late < 1.05 * early:
+        if straightness > 0.8 and 0.3 * early < late < 1.05 * early:
             return Damping(max(self.weight / 1.5, 0.8 * self.least, PROXIMAL_RANGE[0]), 0.8 * self.least)
         return Damping(self.weight, self.least, min(late, self.record), strikes)
 
@@ -101,9 +106,7 @@ def adapted(
     early, late, drift, size = transport.total(np.column_stack([tuning.efforts, drift, size])).tolist()
     gains, damping, length = tuning.gains, tuning.damping, tuning.due - tuning.began
     if late > NOISE * size:
-        # Without the factor, the two sides are equal for equal steps in one direction.
-        is_straight = drift > 0.8 * length * (early + late)
-        damping = damping.after(2 * early / length, 2 * late / length, is_straight)
+        damping = damping.after(2 * early / length, 2 * late / length, drift / (length * (early + late)))
         gains = _balanced(tuning, agents, quiet=1e-3 * (early + late) / max(agents.numbers, 1))
     return epoch(agents, gains, damping, tuning.due)
 
