@@ -110,8 +110,8 @@ def test_recursive_ends_a_thousand_times_closer_than_perturbation_and_probes_sta
     game, applied = short_feeder(sun=0.99), []
     m, reference = game.model, uncertified(game)
     start = {v.name: v.value for part in (m.p, m.q) for v in part.values()}
-    runs = [ng.seek(game, ng.Feedback(kind), tol=0, max_rounds=500) for kind in ("recursive", "perturbation")]
-    assert runs[0].details["plant_calls"] == runs[1].details["plant_calls"] == 1501
+    runs = [ng.seek(game, ng.Feedback(kind), tol=0, max_rounds=700) for kind in ("recursive", "perturbation")]
+    assert runs[0].details["plant_calls"] == runs[1].details["plant_calls"] == 2101
     assert 1000 * distance(runs[0], reference) < distance(runs[1], reference)
 
     def plant(set_points):
@@ -159,7 +159,7 @@ def test_after_disturbances_the_run_ends_at_the_new_equilibrium():
 
 def test_a_shared_limit_follows_a_disturbance():
     game = short_feeder()
-    run = ng.seek(game, ng.Feedback("exact", disturbances={"curtailment_cap": [0.01]}))
+    run = ng.seek(game, ng.Feedback("nominal", disturbances={"curtailment_cap": [0.01]}))
     assert 0.96 - run.value(game.model.p).sum() == pytest.approx(0.01, abs=1e-5)
 
 
