@@ -24,7 +24,7 @@ from nashgrid.distributed.world import World
 from nashgrid.game.compiler import compile_game
 
 # Multiples of gradient tracking's default step, the likely best first, since it caps the others' rounds.
-STEP_FACTORS = 1.4, 1.7, 2.0, 1.0
+STEP_FACTORS = 2.0, 2.2, 2.4, 1.0
 MOST_ROUNDS = 6000
 # They include the first solves and a change of the weights.
 TIMED_ROUNDS = 20

@@ -135,8 +135,7 @@ class TrackingADMM(Algorithm):
         if self.adapt:
             steps = decisions - state.centres, estimates - state.estimates, shares - state.shares
             tuning = noted(tuning, agents, transport.step, *steps)
-            if transport.step >= tuning.due:
-                tuning = adapted(tuning, agents, transport, decisions, estimates)
+            tuning = adapted(tuning, agents, transport, decisions, estimates)
         return State(
             decisions=decisions,
             normals=normals,

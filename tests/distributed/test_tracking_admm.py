@@ -283,9 +283,9 @@ def test_a_state_alone_is_enough_to_go_on():
 
 
 def test_adaptation_recovers_from_bad_weights_and_its_messages_count():
-    careless = {"penalty": 300.0, "proximal": 0.05}
-    assert_solves(circling(), 500, method=TrackingADMM(**careless))
-    assert not ng.seek(circling(), TrackingADMM(**careless, adapt=False), max_rounds=500).converged
+    for game, careless in ((circling(), {"proximal": 0.4}), (dispatch(5), {"penalty": 1000.0})):
+        assert_solves(game, 1000, method=TrackingADMM(**careless))
+        assert not ng.seek(game, TrackingADMM(**careless, adapt=False), max_rounds=1000).converged
     fixed, adapted = (
         ng.seek(dispatch(5), TrackingADMM(adapt=a), tol=0, max_rounds=10) for a in (False, True)
     )

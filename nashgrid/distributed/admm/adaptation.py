@@ -12,13 +12,15 @@ from nashgrid.game.arrays import Floats
 SHORTEST_EPOCH, EPOCH_SHARE = 10, 0.1
 # A gain aims at this times sqrt(gap) times the curvature that the agents showed. It goes half the way there,
 # by a factor of at most GAIN_STEP an epoch and GAIN_RANGE in all.
-AIM, GAIN_STEP, GAIN_RANGE = 1.25, 3.0, 1e4
+AIM, GAIN_STEP, GAIN_RANGE = 1.0, 3.0, 1e4
 # A sum's gain falls by no more than this, since its estimate would lag behind.
 SUM_RANGE = 20.0
 # The proximal weight doubles if the steps grow by this factor in an epoch, or fail to shrink in this many epochs.
 EXPLOSION, STRIKES = 4.0, 3
 # Without an upper limit, a run could come to rest where there is no equilibrium.
-PROXIMAL_RANGE = 1e-2, 256.0
+PROXIMAL_RANGE = 0.2, 256.0
+# A long epoch is cut short if its squared steps, summed this often, pass the last one's by this factor.
+WATCH_ROUNDS, ALARM = 5, 1e4
 # Below this share of the state's squared size, movement is rounding.
 NOISE = 1e-22
 
@@ -34,6 +36,10 @@ class Damping:
     record: float = np.inf
     strikes: int = 0
 
+    def raised(self, factor: float) -> "Damping":
+        weight = max(min(factor * self.weight, PROXIMAL_RANGE[1]), self.weight)
+        return Damping(weight, least=weight)
+
     def after(self, early: float, late: float, straightness: float) -> "Damping":
         """`early` and `late` are the mean squared steps in the two halves of an epoch.
 
@@ -42,9 +48,7 @@ class Damping:
         strikes = 0 if late < 0.9 * self.record else self.strikes + 1
         is_ringing = straightness < 0.02 and late > 0.9 * early
         if late > EXPLOSION * min(early, self.record) or is_ringing or strikes >= STRIKES:
-            factor = 4 if late > EXPLOSION**3 * early else 2
-            weight = max(min(factor * self.weight, PROXIMAL_RANGE[1]), self.weight)
-            return Damping(weight, least=weight)
+            return self.raised(4 if late > EXPLOSION**3 * early else 2)
         if straightness > 0.8 and 0.3 * early < late < 1.05 * early:
             return Damping(max(self.weight / 1.5, 0.8 * self.least, PROXIMAL_RANGE[0]), 0.8 * self.least)
         return Damping(self.weight, self.least, min(late, self.record), strikes)
@@ -58,6 +62,8 @@ class Tuning:
     damping: Damping
     began: int
     due: int
+    # The sum of the last epoch's squared steps.
+    last_effort: float
     # For each agent, its steps' squared lengths in the first and in the second half.
     efforts: Floats
     # For each slot, the squared steps of its estimate and of its share.
@@ -67,7 +73,9 @@ class Tuning:
     estimate_drift: Floats
 
 
-def epoch(agents: Trackers, gains: Floats, damping: Damping, now: int = 0) -> Tuning:
+def epoch(
+    agents: Trackers, gains: Floats, damping: Damping, now: int = 0, last_effort: float = np.inf
+) -> Tuning:
     half = int(max(SHORTEST_EPOCH, 2 * agents.slowness, EPOCH_SHARE * now) / 2)
     return Tuning(
         # Beyond this gain, an estimate would overshoot the sum of its shares.
@@ -75,6 +83,7 @@ def epoch(agents: Trackers, gains: Floats, damping: Damping, now: int = 0) -> Tu
         damping=damping,
         began=now,
         due=now + 2 * half,
+        last_effort=last_effort,
         efforts=np.zeros((agents.count, 2)),
         paths=np.zeros((len(gains), 2)),
         decision_drift=np.zeros(len(agents.columns)),
@@ -100,7 +109,13 @@ def noted(
 def adapted(
     tuning: Tuning, agents: Trackers, transport: Transport, decisions: Floats, estimates: Floats
 ) -> Tuning:
-    """The next epoch."""
+    """The same epoch, or the next if its time has come."""
+    if (now := transport.step) < tuning.due:
+        if tuning.began and (now - tuning.began) % WATCH_ROUNDS == 0:
+            effort = float(transport.total(tuning.efforts.sum(axis=1)))
+            if effort > ALARM * tuning.last_effort:
+                return epoch(agents, tuning.gains, tuning.damping.raised(4), now, effort)
+        return tuning
     drift = _effort(tuning, agents, tuning.decision_drift, tuning.estimate_drift)
     size = _effort(tuning, agents, decisions, estimates)
     early, late, drift, size = transport.total(np.column_stack([tuning.efforts, drift, size])).tolist()
@@ -108,7 +123,7 @@ def adapted(
     if late > NOISE * size:
         damping = damping.after(2 * early / length, 2 * late / length, drift / (length * (early + late)))
         gains = _balanced(tuning, agents, quiet=1e-3 * (early + late) / max(agents.numbers, 1))
-    return epoch(agents, gains, damping, tuning.due)
+    return epoch(agents, gains, damping, now, max(early + late, NOISE * size))
 
 
 def _effort(tuning: Tuning, agents: Trackers, decisions: Floats, estimates: Floats) -> Floats:

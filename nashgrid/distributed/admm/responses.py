@@ -83,7 +83,10 @@ class Responses:
         links = sp.vstack([abs(self._shares[is_felt]), self._padded(abs(ties.pushes[self._is_bounded]))])
         pattern = links.T @ links + self._padded(abs(self._own) + abs(self._proximal), square=True)
         passive = np.r_[setup.passive(by_cluster=False)[columns], self._no_slack > 0]
-        weight, names = float(np.median(curvatures.typical)), [game.row_names[row] for row in self.rows]
+        weight, names = (
+            float(np.median(curvatures.typical)),
+            [game.row_names[row] for row in self.rows.tolist()],
+        )
         units = np.sqrt(curvatures.money / scales)
         agents = np.r_[np.searchsorted(transport.held, game.operator[columns]), ties.agents[self._slacks]]
         self._problems = LocalProblems(

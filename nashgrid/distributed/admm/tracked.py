@@ -125,7 +125,7 @@ def find_tracked(game: CompiledGame, coupling: Coupling) -> Tracked:
         offsets=sp.csr_array(offsets),
         echoes=echoes,
         pushes=pushes,
-        constant=np.bincount(slopes.columns, constants * ~is_passed_on, size),
+        constant=np.bincount(slopes.columns, constants * ~is_passed_on, size).astype(float),
         private=part(is_own & is_mine, along, terms.col, size),
         involved=involved,
     )
