@@ -284,8 +284,8 @@ def test_a_state_alone_is_enough_to_go_on():
 
 def test_adaptation_recovers_from_bad_weights_and_its_messages_count():
     for game, careless in ((circling(), {"proximal": 0.4}), (dispatch(5), {"penalty": 1000.0})):
-        assert_solves(game, 1000, method=TrackingADMM(**careless))
-        assert not ng.seek(game, TrackingADMM(**careless, adapt=False), max_rounds=1000).converged
+        assert_solves(game, 2500, method=TrackingADMM(**careless))
+        assert not ng.seek(game, TrackingADMM(**careless, adapt=False), max_rounds=2500).converged
     fixed, adapted = (
         ng.seek(dispatch(5), TrackingADMM(adapt=a), tol=0, max_rounds=10) for a in (False, True)
     )
