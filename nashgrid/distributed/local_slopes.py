@@ -78,7 +78,7 @@ class LocalSlopes:
         parts = [values[:count]]
         if self._has_curvature:
             partials, costs = values[last : last + len(self._entries)], values[last + len(self._entries) :]
-            parts = [
+            parts: list[np.ndarray] = [
                 # The slope of a logarithm is finite where the cost itself is not.
                 values[:count] + 0.0 * costs[self._agents],
                 np.bincount(self._entries, np.abs(partials) * self._weights, count),

@@ -1,5 +1,6 @@
 """Watches a run from outside: records its history and says when it has converged, diverged or stalled."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -24,6 +25,8 @@ class Ending:
 
 def pooled(labels: Ints, values: Floats, size: int) -> tuple[Floats, float]:
     """The mean of the values for each label, NaN for a label without any, and their root-mean-square spread."""
+    if len(labels) == 0:
+        return np.full(size, np.nan), 0.0
     counts = np.bincount(labels, minlength=size)
     means = np.bincount(labels, values, size) / np.where(counts > 0, counts, np.nan)
     return means, float(np.sqrt(np.sum((values - means[labels]) ** 2 / counts[labels])))
@@ -84,10 +87,10 @@ class Observer:
         game, view = self._game, merged(views)
         point, point_spread = pooled(view.columns, view.values, game.width)
         multipliers, spread = pooled(view.rows, view.multipliers, len(game.constraints))
-        last = np.nan_to_num(self.point[: game.outputs.stop]), np.nan_to_num(self.multipliers)
+        last = _known(self.point[: game.outputs.stop]), _known(self.multipliers)
         self.view, self.point, self.multipliers = view, point, multipliers
         is_finite = bool(np.isfinite(view.values).all() and np.isfinite(view.multipliers).all())
-        point, multipliers = game.complete(np.nan_to_num(point), keep_splits=True), np.nan_to_num(multipliers)
+        point, multipliers = game.complete(_known(point), keep_splits=True), _known(multipliers)
         sizes = self._sizes(rounds, point, multipliers)
         gap, total = view.disagreement
         now = point[: game.outputs.stop], multipliers
@@ -98,7 +101,8 @@ class Observer:
                 point_spread / sizes[0], spread / sizes[1], np.sqrt(gap / max(total, sizes[0] ** 2))
             ),
         }
-        record = {"round": rounds, "residual": np.max(list(measures.values())) if is_finite else np.nan}
+        is_finite &= not any(map(math.isnan, measures.values()))
+        record = {"round": rounds, "residual": max(measures.values()) if is_finite else np.nan}
         if self._reference is not None:
             error = np.linalg.norm(self.point[game.variable_columns] - self._reference)
             record["error"] = error / (np.linalg.norm(self._reference) or 1.0)
@@ -161,6 +165,8 @@ class Observer:
 
     def _violation(self, point: Floats) -> float:
         game, lengths = self._game, self._lengths
+        if len(game.constraints) + len(game.clearing) == 0:
+            return 0.0
         values = game.constraints.value(point)
         excess = np.maximum(values - game.row_upper, game.row_lower - values).clip(0) * self._is_checked
         # The Jacobian is costly, and a projected point leaves a curved set by rounding only.
@@ -209,5 +215,10 @@ class Observer:
         return bool(np.median(residuals[rounds >= 0.75 * rounds[-1]]) > 0.95 * np.median(earlier))
 
 
+def _known(values: Floats) -> Floats:
+    return np.where(np.isfinite(values), values, 0.0)
+
+
 def _distance(first: Sequence[Floats], second: Sequence[Floats], sizes: tuple[float, float]) -> float:
-    return max(float(np.linalg.norm(a - b)) / size for a, b, size in zip(first, second, sizes, strict=True))
+    gaps = first[0] - second[0], first[1] - second[1]
+    return max(math.sqrt(gap @ gap) / size for gap, size in zip(gaps, sizes, strict=True))

@@ -78,7 +78,7 @@ def _worth(setup: Setup) -> Floats:
     """For each decision, its player's Rosen weight: the geometric mean of them, if they differ between rows."""
     game, weights = setup.game, setup.game.weights
     logarithms = np.bincount(weights.indices, np.log(weights.data), len(game.players))
-    return np.exp(logarithms / max(np.count_nonzero(np.diff(weights.indptr)), 1))[game.owner]
+    return np.exp(logarithms / max(int(np.count_nonzero(np.diff(weights.indptr))), 1))[game.owner]
 
 
 def _balanced(jacobian: Sparse, diagonal: Floats, worth: Floats) -> Floats:

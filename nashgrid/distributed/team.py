@@ -16,7 +16,7 @@ from nashgrid.distributed.setup import Setup
 from nashgrid.distributed.transport import Transport
 from nashgrid.distributed.views import View
 from nashgrid.errors import ModelError
-from nashgrid.game.arrays import Flags, Floats, Ints, ints, sparse
+from nashgrid.game.arrays import Flags, Floats, Ints, ints, sparse, total_by
 from nashgrid.game.functions import Functions
 
 COOPERATION = Needs(
@@ -119,12 +119,12 @@ class Team:
         self._slopes.publish(decisions)
         gradient, _, curvature, extras = self._slopes.read()
         values, slopes, bends = np.split(extras, [len(self.rows), len(self.rows) + len(self.term_of)])
-        bends = np.bincount(self._entry_of_bend, finite_size(bends) * self._bend_weights, len(slopes)) + 0.0
+        bends = total_by(self._entry_of_bend, finite_size(bends) * self._bend_weights, len(slopes))
         return Reading(gradient, curvature, values, slopes, bends)
 
     def pressure(self, entries: Floats, multipliers: Floats) -> Floats:
         """For each decision, the sum of its entries times their terms' multipliers."""
-        return np.bincount(self.decision_of, entries * multipliers[self.term_of], len(self.columns)) + 0.0
+        return total_by(self.decision_of, entries * multipliers[self.term_of], len(self.columns))
 
     def total(self, decisions: list[Floats | Flags], terms: list[Floats | Flags] | None = None) -> Floats:
         """Sums over the whole game, of arrays over the decisions and then of arrays over the rows' terms."""
@@ -137,7 +137,7 @@ class Team:
 
     def row_totals(self, entries: Floats) -> Floats:
         """For each term, the sum of its row's entries over all agents."""
-        sums = np.bincount(self.term_of, entries, len(self.rows)) + 0.0
+        sums = total_by(self.term_of, entries, len(self.rows))
         parts, coupled = np.zeros((len(self.transport.held), self.coupled_count)), self.is_coupled
         parts[self.agent_of_term[coupled], self.place[coupled]] = sums[coupled]
         if self.coupled_count:

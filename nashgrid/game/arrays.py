@@ -50,3 +50,8 @@ def groups(labels: Ints, count: int) -> list[Ints]:
     order = np.argsort(labels, kind="stable")
     edges = np.searchsorted(labels[order], np.arange(count + 1))
     return [order[edges[label] : edges[label + 1]] for label in range(count)]
+
+
+def total_by(labels: Ints, values: Floats | Flags, count: int) -> Floats:
+    """For each label from 0 to count - 1, the sum of its values. `np.bincount` gives integers if there are none."""
+    return np.bincount(labels, values, count).astype(float, copy=False)

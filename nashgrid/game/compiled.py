@@ -206,7 +206,8 @@ class CompiledGame:
         """
         point = point.copy()
         taken = slice(self.givens.start, self.parameters.start)
-        point[taken] = self.given_definitions.value(point)[: taken.stop - taken.start]
+        if taken.stop > taken.start:
+            point[taken] = self.given_definitions.value(point)[: taken.stop - taken.start]
         # A split may stand in another's argument, so pass over them until none changes.
         for _ in range(0 if keep_splits else len(self.splits)):
             tight = np.maximum(self.split_arguments.value(point), 0.0)

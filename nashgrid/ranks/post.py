@@ -19,7 +19,7 @@ from nashgrid.errors import NashgridError
 
 CLOSE, EXIT, STUCK, GATHER, BROADCAST = range(5)
 # A wait polls for this long where each rank has a core, and then sleeps for a part of the time it has waited.
-SPIN_SECONDS, NAP_SHARE, LONGEST_NAP = 1e-3, 0.15, 0.01
+SPIN_SECONDS, NAP_SHARE, LONGEST_NAP = 0.02, 0.1, 0.01
 # Polling in vain takes a busy core from the awaited rank. Each miss doubles the waits that go without, up to this.
 MOST_SKIPS = 64
 STUCK_SECONDS, LATE_SECONDS = 1.0, 60.0
@@ -28,6 +28,8 @@ ALL_OR_ONE = (
     "To work on one rank only, use nashgrid.ranks.on_first or alone."
 )
 OUT_OF_STEP = f"The ranks are out of step: one waits for a message that no other will send. {ALL_OR_ONE}"
+
+_give_way = getattr(os, "sched_yield", lambda: None)
 
 
 class _Abandoned(BaseException):
@@ -211,6 +213,7 @@ class Post:
             if is_done():
                 self._skips //= 2
                 return True
+            _give_way()
         self._skips = min(2 * self._skips + 1, MOST_SKIPS)
         return False
 

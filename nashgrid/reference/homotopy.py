@@ -4,11 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nashgrid.game.arrays import Floats
+from nashgrid.game.arrays import Floats, total_by
 from nashgrid.reference.active_set import EXACT, polish
 from nashgrid.reference.linear import Systems
 from nashgrid.reference.problem import Clock, Problem
-from nashgrid.results.scales import total_by
 
 _MOST_STEPS = 2500
 _CORRECTIONS = 4

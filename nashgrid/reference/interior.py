@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nashgrid.game.arrays import Flags, Floats, Sparse
+from nashgrid.game.arrays import Flags, Floats, Sparse, total_by
 from nashgrid.reference.active_set import EXACT, polish
 from nashgrid.reference.linear import Solver, Systems
 from nashgrid.reference.problem import Clock, Problem
-from nashgrid.results.scales import total_by
 
 _MOST_STEPS = 200
 _PATIENCE = 25

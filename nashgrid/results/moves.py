@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from nashgrid.game.arrays import Flags, Floats, Ints, Sparse, row_of_entries, selection, sparse
+from nashgrid.game.arrays import Flags, Floats, Ints, Sparse, row_of_entries, selection, sparse, total_by
 from nashgrid.game.compiled import SHARED, CompiledGame
 from nashgrid.game.functions import Functions
 from nashgrid.game.slopes import own_slopes
 from nashgrid.results.curvature import LONG_ROW
-from nashgrid.results.scales import total_by
 
 
 @dataclass(frozen=True, eq=False)

@@ -160,10 +160,6 @@ def largest_in_rows(matrix: Sparse) -> Floats:
     return largest_by(row_of_entries(matrix), np.abs(matrix.data), matrix.shape[0])
 
 
-def total_by(labels: Ints, values: Floats | Flags, count: int) -> Floats:
-    return np.bincount(labels, values, count).astype(float)
-
-
 def largest_by(labels: Ints, values: Floats, count: int) -> Floats:
     """For each label, its largest value or zero. NaN wins."""
     largest = np.zeros(count)
