@@ -37,9 +37,7 @@ def compare_sensitivities() -> None:
     for sensitivity in SENSITIVITIES:
         distances = []
         for options, truth in conditions.values():
-            run = ng.seek(
-                study.game, ng.Feedback(sensitivity, record=True, **options), tol=0, max_rounds=ROUNDS
-            )
+            run = ng.seek(study.game, ng.Feedback(sensitivity, record=True, **options), tol=0, max_rounds=ROUNDS)
             if run.rounds < ROUNDS:
                 raise RuntimeError(run.reason)
             distances.append(distance(run, truth))

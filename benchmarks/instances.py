@@ -39,9 +39,7 @@ def microgrid_game(count: int, sell_back: bool, slots: int = 24, seed: int = 0) 
         scale = rng.uniform(0.8, 1.2) * (0.1 if sell_back and number % 5 == 1 else 1)
         microgrids[name] = models.Microgrid(
             demand=scale * day,
-            generators={
-                f"{name} generator {i}": models.Generator(**row) for i, row in enumerate(own_generators, 1)
-            },
+            generators={f"{name} generator {i}": models.Generator(**row) for i, row in enumerate(own_generators, 1)},
             batteries={
                 f"{name} battery {i}": models.Battery(**row, end_tolerance=0.01)
                 for i, row in enumerate(own_batteries, 1)

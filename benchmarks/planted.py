@@ -41,9 +41,7 @@ class Planted:
         slope, excess, equal = self.matrix @ y + self.offset, self.rows @ y - self.limits, self.is_equality
         size = 1 + np.abs(y).max()
         near = np.c_[np.maximum(self.lower, y - size), np.minimum(self.upper, y + size)]
-        best = linprog(
-            slope, self.rows[~equal], self.limits[~equal], self.rows[equal], self.limits[equal], near
-        )
+        best = linprog(slope, self.rows[~equal], self.limits[~equal], self.rows[equal], self.limits[equal], near)
         violation = np.r_[np.where(equal, np.abs(excess), excess), self.lower - y, y - self.upper].max()
         return float(max(slope @ y - best.fun, violation) / size) if best.success else np.inf
 
@@ -60,9 +58,7 @@ def planted(seed: int) -> Planted:
 
     factor = rng.normal(size=(size, rng.integers(1, size + 1))) * (rng.random((size, 1)) < 0.8)
     twist = np.triu(rng.normal(size=(size, size)) * (rng.random((size, size)) < 0.4) * ~is_own)
-    matrix = (kind != "linear costs") * factor @ factor.T / factor.shape[1] + (
-        twist - twist.T
-    ) * rng.integers(2)
+    matrix = (kind != "linear costs") * factor @ factor.T / factor.shape[1] + (twist - twist.T) * rng.integers(2)
     if kind in ("strongly monotone", "nonlinear"):
         matrix += np.diag(10 ** rng.uniform(-2, 0, size))
     growth = (kind == "nonlinear") * rng.random(size)
@@ -80,9 +76,7 @@ def planted(seed: int) -> Planted:
     rows *= (holder[:, None] < 0) | (holder[:, None] == owner)
     is_equality = rng.random(count) < 0.2
     binds = is_equality | (rng.random(count) < 0.6)
-    multipliers = (
-        binds * np.where(is_equality, rng.normal(size=count), rng.random(count)) * (rng.random(count) < 0.7)
-    )
+    multipliers = binds * np.where(is_equality, rng.normal(size=count), rng.random(count)) * (rng.random(count) < 0.7)
     limits = rows @ solution + ~binds * rng.uniform(0.1, 2, count)
     offset = -(matrix @ solution + growth * np.exp(solution) + rows.T @ multipliers + forces)
     picks = np.r_[np.arange(count), rng.integers(count, size=rng.integers(4))]
@@ -108,14 +102,10 @@ def planted(seed: int) -> Planted:
         cost = sum(y[j] * (dot(halved[j]) + float(offset[j])) for j in own)
         cost += sum(float(growth[j]) * pyo.exp(y[j]) for j in own if growth[j])
         constraints = [model.row[k] for k in np.flatnonzero(holder == player)]
-        game.add_player(
-            player, [model.x[j] for j in own], float(money[player]) * cost, constraints=constraints
-        )
+        game.add_player(player, [model.x[j] for j in own], float(money[player]) * cost, constraints=constraints)
     # These weights undo the players' different units of money.
     game.add_shared([model.row[k] for k in np.flatnonzero(holder < 0)], weights=dict(enumerate(1 / money)))
-    return Planted(
-        kind, game, units, solution, matrix, offset, growth, lower, upper, rows, limits, is_equality
-    )
+    return Planted(kind, game, units, solution, matrix, offset, growth, lower, upper, rows, limits, is_equality)
 
 
 def main() -> None:
@@ -129,9 +119,7 @@ def main() -> None:
             result = None
         seconds[case.kind] += time.perf_counter() - began
         error = 0.0 if result is None else case.error(result)
-        outcomes[
-            case.kind, "refused" if result is None else "recovered" if error <= TOLERANCE else "wrong"
-        ] += 1
+        outcomes[case.kind, "refused" if result is None else "recovered" if error <= TOLERANCE else "wrong"] += 1
         worst[case.kind] = max(worst[case.kind], error)
     each = GAMES // len(KINDS)
     print_table(

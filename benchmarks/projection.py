@@ -31,9 +31,7 @@ def pyomo_projection(game: CompiledGame, player: int) -> Any:
     m.rows = pyo.ConstraintList()
     for row, lower, upper in zip(region.matrix.toarray(), region.row_lower, region.row_upper, strict=True):
         m.rows.add((lower, sum(row[k] * m.x[k] for k in np.flatnonzero(row)), upper))
-    m.distance = pyo.Objective(
-        expr=sum(m.x[k] ** 2 - 2 * m.point[k] * m.x[k] for k in np.flatnonzero(counts))
-    )
+    m.distance = pyo.Objective(expr=sum(m.x[k] ** 2 - 2 * m.point[k] * m.x[k] for k in np.flatnonzero(counts)))
     return m
 
 
@@ -62,9 +60,7 @@ def main() -> None:
             at = np.flatnonzero(columns == own[0])[0] + np.arange(len(own))
             m.point.store_values(dict(enumerate(point[at].tolist())))
             theirs.append(timed(lambda m=m, solver=solver: solver.solve(m))[0])
-            gaps.append(
-                np.linalg.norm([x.value for x in m.x.values()] - nearest[at]) / np.linalg.norm(nearest[at])
-            )
+            gaps.append(np.linalg.norm([x.value for x in m.x.values()] - nearest[at]) / np.linalg.norm(nearest[at]))
     assert max(gaps) < 1e-4, f"The projections differ by {max(gaps):.1e}."
     ratio = float(np.mean(theirs)) / ours
     print_table(

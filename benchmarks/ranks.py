@@ -77,9 +77,7 @@ def slowed_rank() -> None:
 
 
 def launched(ranks: int, job: str, python: str = sys.executable) -> Any:
-    mpiexec = shutil.which(
-        "mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()])
-    )
+    mpiexec = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()]))
     if mpiexec is None:
         raise SystemExit("This benchmark needs mpiexec: pip install mpich 'nashgrid[mpi]'")
     done = subprocess.run(
@@ -184,10 +182,7 @@ def slowed_job() -> Any:
             "rounds": run.rounds,
         } | run.details
 
-    rows = [
-        [measured(base, pause) for base in (ng.distributed.Sydney, ng.distributed.Adagnes)]
-        for pause in PAUSES
-    ]
+    rows = [[measured(base, pause) for base in (ng.distributed.Sydney, ng.distributed.Adagnes)] for pause in PAUSES]
     return rows if ng.ranks.rank() == 0 else None
 
 

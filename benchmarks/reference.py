@@ -35,9 +35,7 @@ def check_agreement(ours: Floats, theirs: Floats) -> None:
         raise AssertionError(f"The answers differ by {error:.1e}")
 
 
-def by_peer(
-    owner: np.ndarray, matrix: Floats, offset: Floats, repeats: int, **region: Floats
-) -> tuple[float, Floats]:
+def by_peer(owner: np.ndarray, matrix: Floats, offset: Floats, repeats: int, **region: Floats) -> tuple[float, Floats]:
     """Seconds and answer of NashOpt for the pseudo-gradient matrix @ x + offset; building its problem is not timed."""
     from nashopt import GNEP_LQ
 

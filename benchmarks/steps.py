@@ -32,8 +32,7 @@ PLAIN_EDGE = [
 ]
 PLAIN_NODE = [{"step_size": step} for step in (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)]
 PLAIN_STAGE = [
-    {"step_size": step, "weight": weight}
-    for step, weight in product((None, 0.003, 0.01, 0.03), (1.0, 10.0, 100.0))
+    {"step_size": step, "weight": weight} for step, weight in product((None, 0.003, 0.01, 0.03), (1.0, 10.0, 100.0))
 ]
 PLAIN = {
     **dict.fromkeys(("sydney", "adagnes"), PLAIN_EDGE),
@@ -51,9 +50,7 @@ class Search:
     def rounds(self, changes: dict[str, Any], most: int) -> tuple[int | None, dict[str, Any]]:
         """The round from which the error stays below ERROR, if the run gets there; and the run's settings."""
         method, study = replace(self.method, **changes), self.study
-        run = ng.seek(
-            study.game, method, study.network, tol=ERROR / 2, max_rounds=most, reference=self.reference
-        )
+        run = ng.seek(study.game, method, study.network, tol=ERROR / 2, max_rounds=most, reference=self.reference)
         last_above = run.history["round"][~(run.history["error"] < ERROR)].max()
         return int(last_above) + 1 if last_above < run.rounds else None, run.settings
 

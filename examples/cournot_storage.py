@@ -48,9 +48,7 @@ def storage(m, f, t):
 game = ng.Game(m)
 for f, (_, fuel) in FIRMS.items():
     revenue = sum(m.price[bus, t] * m.sell[f, bus, t] for bus, t in m.price)
-    cost = sum(
-        (fuel + 0.2 * m.generate[f, t]) * m.generate[f, t] + 0.3 * m.discharge[f, t] ** 2 for t in m.hours
-    )
+    cost = sum((fuel + 0.2 * m.generate[f, t]) * m.generate[f, t] + 0.3 * m.discharge[f, t] ** 2 for t in m.hours)
     game.add_player(
         f,
         variables=[m.generate[f, :], m.discharge[f, :], m.sell[f, :, :]],

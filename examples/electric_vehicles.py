@@ -16,9 +16,7 @@ RATING = 45  # kW
 
 m = pyo.ConcreteModel()
 m.hours = pyo.RangeSet(0, len(HOUSES) - 1)
-m.charge = pyo.Var(
-    list(VEHICLES), m.hours, bounds=lambda m, v, t: (0, VEHICLES[v][1] * (t <= VEHICLES[v][2]))
-)
+m.charge = pyo.Var(list(VEHICLES), m.hours, bounds=lambda m, v, t: (0, VEHICLES[v][1] * (t <= VEHICLES[v][2])))
 m.demand = pyo.Expression(m.hours, rule=lambda m, t: HOUSES[t] + sum(m.charge[:, t]))
 m.price = pyo.Expression(m.hours, rule=lambda m, t: TARIFF[t] + 0.1 * m.demand[t])
 m.full = pyo.Constraint(list(VEHICLES), rule=lambda m, v: sum(m.charge[v, :]) == VEHICLES[v][0])

@@ -18,9 +18,7 @@ m.grid = pyo.Var(m.peers, bounds=(-10, 10))  # import, or export if negative
 m.sell = pyo.Var(list(permutations(SOLAR, 2)), bounds=(-5, 5))  # from the first peer to the second
 m.price = pyo.Var(m.pairs)
 m.agreed = pyo.Constraint(m.pairs, rule=lambda m, a, b: m.sell[a, b] + m.sell[b, a] == 0)
-m.balance = pyo.Constraint(
-    m.peers, rule=lambda m, a: m.consume[a] + sum(m.sell[a, :]) == SOLAR[a] + m.grid[a]
-)
+m.balance = pyo.Constraint(m.peers, rule=lambda m, a: m.consume[a] + sum(m.sell[a, :]) == SOLAR[a] + m.grid[a])
 
 game = ng.Game(m)
 for a in m.peers:

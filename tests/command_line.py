@@ -58,7 +58,5 @@ def call(capture, *words):
 
 
 def call_process(*words, launcher=()):
-    done = subprocess.run(
-        [*launcher, *COMMAND, *map(str, words)], capture_output=True, text=True, timeout=240
-    )
+    done = subprocess.run([*launcher, *COMMAND, *map(str, words)], capture_output=True, text=True, timeout=240)
     return Reply(done.returncode, done.stdout, done.stderr)

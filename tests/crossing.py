@@ -48,9 +48,7 @@ def utilities():
 def cooperative(slope=1.0):
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(4), bounds=(-3, 3))
-    m.cost = pyo.Objective(
-        expr=sum(pyo.exp(slope * m.x[k] - k) + (m.x[k] - m.x[(k + 1) % 4]) ** 2 for k in range(4))
-    )
+    m.cost = pyo.Objective(expr=sum(pyo.exp(slope * m.x[k] - k) + (m.x[k] - m.x[(k + 1) % 4]) ** 2 for k in range(4)))
     m.floor = pyo.Constraint(expr=sum(m.x.values()) >= 1)
     return ng.Game.cooperative(m, {k: [m.x[k]] for k in range(4)})
 
@@ -94,18 +92,14 @@ class Own(Algorithm):
     def step(self, state, agents, transport):
         push = agents.gradient(state.decisions) + agents.pressure(state.multipliers)
         decisions = agents.project(state.decisions - self.step_size * push)
-        mismatch = (
-            transport.mix(state.mismatch) + agents.mismatch(decisions) - agents.mismatch(state.decisions)
-        )
+        mismatch = transport.mix(state.mismatch) + agents.mismatch(decisions) - agents.mismatch(state.decisions)
         multipliers = transport.mix(state.multipliers) + 0.2 * mismatch
         largest = state.extras["largest"]
         if state.extras["round"] % 5 == 4:
             multipliers = multipliers - 0.01 * transport.differences(multipliers)
             largest = transport.largest(np.abs(multipliers).sum(axis=1))
         multipliers = np.where(agents.is_inequality, multipliers.clip(0), multipliers) / (1 + 1e-9 * largest)
-        return OwnState(
-            decisions, multipliers, mismatch, {"round": state.extras["round"] + 1, "largest": largest}
-        )
+        return OwnState(decisions, multipliers, mismatch, {"round": state.extras["round"] + 1, "largest": largest})
 
 
 METHODS = [*CLASSES, "own"]
@@ -123,16 +117,10 @@ game_named = cache(lambda name: GAMES[name]())
 def cases_of(method):
     """Two of the games that the method takes: one on the default network, one under all conditions that it takes."""
     needs = algorithm_named(method).needs
-    conditions = "+".join(
-        sorted(condition.name.lower() for condition in needs.tolerates | needs.proved_under)
-    )
+    conditions = "+".join(sorted(condition.name.lower() for condition in needs.tolerates | needs.proved_under))
     setups = {name: plain_setup(name) for name in GAMES}
-    games = [
-        name for name, (s, features) in setups.items() if not refusals(algorithm_named(method), s, features)
-    ]
-    return list(
-        dict.fromkeys([(games[min(1, len(games) - 1)], "default"), (games[0], conditions or "default")])
-    )
+    games = [name for name, (s, features) in setups.items() if not refusals(algorithm_named(method), s, features)]
+    return list(dict.fromkeys([(games[min(1, len(games) - 1)], "default"), (games[0], conditions or "default")]))
 
 
 @cache
@@ -162,7 +150,5 @@ def assert_same(first, second, where=""):
     for name in ("rounds", "floats_sent", "messages", "simulated_time", "converged"):
         assert first[name] == second[name], (where, name)
     for name in ("point", "multipliers"):
-        np.testing.assert_allclose(
-            first[name], second[name], rtol=1e-10, atol=1e-11, err_msg=f"{where} {name}"
-        )
+        np.testing.assert_allclose(first[name], second[name], rtol=1e-10, atol=1e-11, err_msg=f"{where} {name}")
     pd.testing.assert_frame_equal(first["history"], second["history"], rtol=1e-7, atol=1e-10, obj=str(where))

@@ -15,10 +15,7 @@ def short_feeder(impedance=1.0, **changes):
     loads = pd.DataFrame({"bus": ["a", "c"], "kw": [100.0, 50.0], "kvar": [30.0, 20.0]})
     inverters = pd.DataFrame({"name": ["near", "middle", "far"], "bus": list("abc"), "rating_kva": 400.0})
     settings = {"slack_voltage": 1.02, "sun": 0.8, "voltage_weight": 1e3, "curtailment_cap_mw": 0.05}
-    parts = [
-        changes.pop(name, table)
-        for name, table in [("lines", lines), ("loads", loads), ("inverters", inverters)]
-    ]
+    parts = [changes.pop(name, table) for name, table in [("lines", lines), ("loads", loads), ("inverters", inverters)]]
     return feeder_game(*parts, **settings | changes)
 
 
@@ -30,9 +27,7 @@ def power_flow(game):
     solved = OutputModel(compiled, np.array(flat)).solve(point, {})
     values = dict(zip(map(id, source.variables), solved, strict=True))
     m = game.model
-    return pd.Series(
-        {bus: values[id(m.voltage[bus])] * np.exp(1j * values[id(m.angle[bus])]) for bus in m.voltage}
-    )
+    return pd.Series({bus: values[id(m.voltage[bus])] * np.exp(1j * values[id(m.angle[bus])]) for bus in m.voltage})
 
 
 def imported_power_flow(feeder):

@@ -160,9 +160,7 @@ def duopoly(game, own, shared, *x):
 )
 def river_basin(game, own, shared, *x):
     price = 3 - 0.01 * sum(x)
-    for number, (output, linear, square) in enumerate(
-        zip(x, [0.1, 0.12, 0.15], [0.01, 0.05, 0.01], strict=True), 1
-    ):
+    for number, (output, linear, square) in enumerate(zip(x, [0.1, 0.12, 0.15], [0.01, 0.05, 0.01], strict=True), 1):
         game.add_player(f"player{number}", output, maximize=(price - linear - square * output) * output)
     for emissions in ([3.25, 1.25, 4.125], [2.2915, 1.5625, 2.8125]):
         shared(sum(rate * output for rate, output in zip(emissions, x, strict=True)) <= 100)
@@ -192,9 +190,7 @@ def electricity_cournot(game, own, shared, *x):
 )
 def five_firms(game, own, shared, *x):
     price = 5000 ** (1 / 1.1) * sum(x) ** (-1 / 1.1)
-    for number, (output, base, beta) in enumerate(
-        zip(x, [10, 8, 6, 4, 2], [1.2, 1.1, 1, 0.9, 0.8], strict=True), 1
-    ):
+    for number, (output, base, beta) in enumerate(zip(x, [10, 8, 6, 4, 2], [1.2, 1.1, 1, 0.9, 0.8], strict=True), 1):
         cost = base * output + beta / (beta + 1) * 5 ** (-1 / beta) * output ** ((beta + 1) / beta)
         game.add_player(f"firm{number}", output, maximize=price * output - cost)
 

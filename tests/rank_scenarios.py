@@ -93,14 +93,10 @@ def seek(*arguments, **more):
 def failures(capped):
     last = ranks.size() - 1
     for place in PLACES:
-        method = failing(
-            Own, place, last, ValueError(f"in {place}"), after=3 * (place in ("step", "observe"))
-        )
+        method = failing(Own, place, last, ValueError(f"in {place}"), after=3 * (place in ("step", "observe")))
         yield ("error", place), lambda method=method: seek(capped, method, max_rounds=9)
     for place in PLACES[1:5]:
-        method = failing(
-            Own, place, last, Halt("The plant tripped."), after=3 * (place in ("step", "observe"))
-        )
+        method = failing(Own, place, last, Halt("The plant tripped."), after=3 * (place in ("step", "observe")))
         yield ("halt", place), lambda method=method: seek(capped, method, max_rounds=9)
     yield ("error", "progress"), lambda: seek(capped, progress=lambda *_: 1 / 0)
     yield (

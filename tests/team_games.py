@@ -46,9 +46,7 @@ def random_team(seed, agents=5, each=2, rows=4, spread=1.0, curvature=1.0):
         return sum((y[k] / units[k] - inside[k]) ** 2 for k in range(size)) <= 0.3 * size
 
     bounds = [(-1.2 * unit, 1.2 * unit) if k % 3 else FREE for k, unit in enumerate(units)]
-    return team(
-        bounds, cost, *map(row, range(rows + 3)), ball, owners=np.repeat(range(agents), each).tolist()
-    )
+    return team(bounds, cost, *map(row, range(rows + 3)), ball, owners=np.repeat(range(agents), each).tolist())
 
 
 def merit_order(size=8):
@@ -78,7 +76,5 @@ def one_cluster():
     game = ng.Game(m)
     player = game.add_player("utility", m.y, constraints=m.row)
     for k in m.y:
-        player.add_agent(
-            k, minimize=(k + 1) * m.y[k] ** 2 + pyo.exp(0.2 * m.y[0]) * int(k == 2), variables=m.y[k]
-        )
+        player.add_agent(k, minimize=(k + 1) * m.y[k] ** 2 + pyo.exp(0.2 * m.y[0]) * int(k == 2), variables=m.y[k])
     return game

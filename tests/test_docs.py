@@ -37,16 +37,12 @@ def test_the_tables_of_methods_say_what_the_methods_declare():
     for name in CLASSES:
         needs = method_named(name).needs
         takes = ["yes" if Feature[feature] in needs.features else "no" for feature in features.split()]
-        runs = [
-            "yes" if c in needs.proved_under else "warns" if c in needs.tolerates else "no" for c in Condition
-        ]
+        runs = ["yes" if c in needs.proved_under else "warns" if c in needs.tolerates else "no" for c in Condition]
         for cells in (takes, runs):
             assert f"| `{name}` | {' | '.join(cells)} |\n" in page.replace("needed", "yes")
 
 
-@pytest.mark.parametrize(
-    "package", ["", ".datasets", ".distributed", ".models", ".ranks", ".reference", ".studies"]
-)
+@pytest.mark.parametrize("package", ["", ".datasets", ".distributed", ".models", ".ranks", ".reference", ".studies"])
 def test_the_api_page_lists_every_public_name(package):
     page, module = (ROOT / "docs/api.md").read_text(encoding="utf-8"), import_module(f"nashgrid{package}")
     assert all(getattr(module, name) for name in module.__all__)

@@ -117,7 +117,5 @@ def _loaded(
     kinds = np.zeros(len(cost), np.int32) if integer is None else integer.astype(np.int32)
     sizes = (matrix.shape[1], matrix.shape[0], matrix.nnz)
     layout = (int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMinimize), 0.0)
-    status = solver.passModel(
-        *sizes, *layout, cost, *limits, matrix.indptr, matrix.indices, matrix.data, kinds
-    )
+    status = solver.passModel(*sizes, *layout, cost, *limits, matrix.indptr, matrix.indices, matrix.data, kinds)
     return None if status == highspy.HighsStatus.kError else solver

@@ -83,9 +83,7 @@ def _through_casadi(program: Program, settings: dict[str, Any]) -> Callable[[Vec
     )
 
     def solve(start: Vector) -> Solution:
-        found = solver(
-            x0=start, lbx=program.lower, ubx=program.upper, lbg=program.row_lower, ubg=program.row_upper
-        )
+        found = solver(x0=start, lbx=program.lower, ubx=program.upper, lbg=program.row_lower, ubg=program.row_upper)
         name = solver.stats()["return_status"]
         point, rows, bounds = (found[key].full().ravel() for key in ("x", "lam_g", "lam_x"))
         status = dict(_OUTCOMES.values()).get(name, "failed")

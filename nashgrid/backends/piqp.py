@@ -15,9 +15,7 @@ _STATUS: dict[str, Status] = {
 }
 
 
-def solve_qp(
-    hessian: Any, cost: Vector, region: Polyhedron, tol: float = 1e-9, max_iterations: int = 250
-) -> Solution:
+def solve_qp(hessian: Any, cost: Vector, region: Polyhedron, tol: float = 1e-9, max_iterations: int = 250) -> Solution:
     """Minimize x @ hessian @ x / 2 + cost @ x. The caller must know that the problem is convex."""
     import piqp
 

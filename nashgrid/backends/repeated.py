@@ -36,10 +36,7 @@ class RepeatedQP:
         self._matrix = sp.csr_array(region.matrix, dtype=float)
         rows, self._size = self._matrix.shape
         self._region, self._entries = region, (rows + self._size) * self._size
-        self._lower, self._upper = (
-            np.r_[region.lower, region.row_lower],
-            np.r_[region.upper, region.row_upper],
-        )
+        self._lower, self._upper = (np.r_[region.lower, region.row_lower], np.r_[region.upper, region.row_upper])
         self._lengths = np.r_[np.ones(self._size), np.sqrt(self._matrix.power(2).sum(axis=1)).clip(1e-300)]
         limits = np.abs(np.r_[self._lower / self._lengths, self._upper / self._lengths])
         limits = limits[(limits > 0) & (limits < 1e15)]
@@ -123,9 +120,7 @@ class _Face:
         self._corner, self._row_count = limits[:size], matrix.shape[0]
         active = matrix[self._rows]
         on_free = active[:, self._free]
-        system = sp.block_array(
-            [[hessian[self._free][:, self._free], on_free.T], [on_free, None]], format="csc"
-        )
+        system = sp.block_array([[hessian[self._free][:, self._free], on_free.T], [on_free, None]], format="csc")
         self._factor = splu(system)
         self._right_side = np.r_[
             -(hessian @ self._corner)[self._free], limits[size:][self._rows] - active @ self._corner
@@ -134,12 +129,7 @@ class _Face:
         # Values and multipliers of all bounds and rows, as functions of (point, row multipliers, cost).
         identity, rows = sp.eye_array(size), sp.eye_array(self._row_count)
         outcome = sp.block_array(
-            [
-                [identity, None, None],
-                [matrix, None, None],
-                [-hessian, -matrix.T, -identity],
-                [None, rows, None],
-            ],
+            [[identity, None, None], [matrix, None, None], [-hessian, -matrix.T, -identity], [None, rows, None]],
             format="csr",
         )
         slack = program._tol * program._lengths

@@ -26,11 +26,7 @@ def read_tables(folder: Path, kind: Kind, settings: Settings, faults: Faults) ->
     declared = {table.name: table for table in (*kind.tables, *NETWORK_TABLES)}
     for name in sorted(settings.tables.keys() - declared.keys()):
         faults.add_setting(f"tables.{name}", f"unknown table. {nearest(name, declared)}")
-    found = (
-        _files(folder)
-        | _sheets(folder, settings, declared, faults)
-        | _supplied(folder, kind, settings, faults)
-    )
+    found = _files(folder) | _sheets(folder, settings, declared, faults) | _supplied(folder, kind, settings, faults)
     _check_strays(found, declared, settings, faults)
     tables: dict[str, pd.DataFrame] = {}
     for name, table in declared.items():
@@ -99,9 +95,7 @@ def _supplied(folder: Path, kind: Kind, settings: Settings, faults: Faults) -> F
     except DataError as error:
         faults.add_setting(kind.source.section, str(error))
         faults.raise_any()
-    return {
-        f"the {name} of [{kind.source.section}]": (name, _as_sheet(frame)) for name, frame in frames.items()
-    }
+    return {f"the {name} of [{kind.source.section}]": (name, _as_sheet(frame)) for name, frame in frames.items()}
 
 
 def _check_strays(found: Found, declared: Mapping[str, Table], settings: Settings, faults: Faults) -> None:

@@ -113,9 +113,7 @@ def _is_units(row: Row, columns: list[Column | None]) -> bool:
     return bool(units) and all(_same_unit(cell, column) for cell, column in units)
 
 
-def _check_rows(
-    above: list[Row], body: list[Row], columns: list[Column | None], table: Table, faults: Faults
-) -> None:
+def _check_rows(above: list[Row], body: list[Row], columns: list[Column | None], table: Table, faults: Faults) -> None:
     """Refuse rows that would be lost as a title, or be taken for data, without a word."""
     numeric = [position for position, column in enumerate(columns) if column and column.type == "number"]
     for number, row in above:
@@ -127,18 +125,12 @@ def _check_rows(
             advice = "Put quotes around a name or a number that holds the delimiter."
             faults.add(table.name, f"{shown(beyond[0])} stands beyond the last column. {advice}", number)
     if len(body) > 1 and folded(body[-1][1][0]) in _TOTAL_NAMES:
-        faults.add(
-            table.name,
-            "this looks like a row of totals. Delete it, or move it up if it is data.",
-            body[-1][0],
-        )
+        faults.add(table.name, "this looks like a row of totals. Delete it, or move it up if it is data.", body[-1][0])
 
 
 def _check_short_rows(body: list[Row], columns: list[Column | None], table: Table, faults: Faults) -> None:
     """Where a row is short, its numbers may have slid into the wrong columns; defaults must not hide that."""
-    numeric = {
-        position: column for position, column in enumerate(columns) if column and column.type == "number"
-    }
+    numeric = {position: column for position, column in enumerate(columns) if column and column.type == "number"}
     first, last = min(numeric, default=0), max(numeric, default=0)
     for number, row in body:
         if first < len(row) <= last and numeric[last].default is not REQUIRED:
@@ -155,20 +147,13 @@ def _cells_by_column(head: Row, body: list[Row], header: Header, faults: Faults)
         column, unit = header.find(title)
         if column is None and title != "":
             if folded(title) not in _REMARK_TITLES and not str(title).startswith("#"):
-                faults.add(
-                    table, f"unknown column. {faults.nearest(title, known)}", header_row, shown(title)[1:-1]
-                )
+                faults.add(table, f"unknown column. {faults.nearest(title, known)}", header_row, shown(title)[1:-1])
             continue
         cells = {number: row[position] if position < len(row) else "" for number, row in body}
         if column is None:
             filled = [number for number, cell in cells.items() if cell != ""]
             # pandas and R write their index first, under an empty title: times, or row numbers.
-            if (
-                filled
-                and position == 0
-                and header.time
-                and all(header.find(t)[0] != header.time for t in titles)
-            ):
+            if filled and position == 0 and header.time and all(header.find(t)[0] != header.time for t in titles):
                 found[header.time.name] = cells
             elif filled and not (position == 0 and all(as_name(cell).isdigit() for cell in cells.values())):
                 faults.add(table, f"{shown(cells[filled[0]])} stands under no title.", filled[0])

@@ -16,10 +16,7 @@ NETWORK_TABLES = (
     Table(
         "network",
         "Who talks to whom: one row for each edge. The agents of one player must be connected among themselves.",
-        (
-            Column("from", "The agent that sends.", type="text"),
-            Column("to", "The agent that receives.", type="text"),
-        ),
+        (Column("from", "The agent that sends.", type="text"), Column("to", "The agent that receives.", type="text")),
         required=False,
     ),
     Table(
@@ -41,13 +38,9 @@ def check_network(settings: NetworkSettings, tables: Tables, agents: list[str], 
     for row in edges.index[edges["from"] == edges["to"]]:
         faults.add("network", "an edge must join two different agents.", row, "to")
     if len(edges) and settings.topology:
-        faults.add_setting(
-            "network.topology", f"{faults.places['network']} gives the graph too. Keep one of them."
-        )
+        faults.add_setting("network.topology", f"{faults.places['network']} gives the graph too. Keep one of them.")
     if settings.directed and not len(edges) and not settings.topology:
-        faults.add_setting(
-            "network.directed", "there is no graph to direct. Give a network table or a topology."
-        )
+        faults.add_setting("network.directed", "there is no graph to direct. Give a network table or a topology.")
 
 
 def build_network(settings: NetworkSettings, tables: Tables, game: Game) -> "Network | None":

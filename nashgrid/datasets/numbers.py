@@ -61,9 +61,7 @@ class Notation:
             mark = text[-4]
             fraction, whole = text.replace(mark, "."), text.replace(mark, "")
             if mark not in (self.decimal, self.thousands):
-                raise ValueError(
-                    f'{shown(cell)} may mean {fraction} or {whole}. Set files.decimal to "." or ",".'
-                )
+                raise ValueError(f'{shown(cell)} may mean {fraction} or {whole}. Set files.decimal to "." or ",".')
             return float(fraction if mark == self.decimal else whole)
         for mark, group in _OTHER.items():
             if _PLAIN[mark].fullmatch(text) or _GROUPED[mark].fullmatch(text):

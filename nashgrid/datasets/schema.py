@@ -57,9 +57,7 @@ class NetworkSettings(Section):
 
 
 class FileSettings(Section):
-    workbook: str | None = setting(
-        None, "An Excel workbook with one sheet for each table, in place of CSV files."
-    )
+    workbook: str | None = setting(None, "An Excel workbook with one sheet for each table, in place of CSV files.")
     encoding: str | None = setting(None, "The code page of files that are not Unicode, such as cp1250.")
     decimal: Literal[".", ","] | None = setting(
         None, "The decimal mark (a point or a comma), where a file does not show it."

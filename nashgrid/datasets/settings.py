@@ -39,9 +39,7 @@ def read_settings(path: Path, overrides: Mapping[str, Any], faults: Faults) -> S
     if "kind" not in content:
         faults.add_setting("kind", f"this key is missing. The kinds are {listing(kind_names())}.")
     elif content["kind"] not in kind_names():
-        faults.add_setting(
-            "kind", f"{shown(content['kind'])} is unknown. {nearest(content['kind'], kind_names())}"
-        )
+        faults.add_setting("kind", f"{shown(content['kind'])} is unknown. {nearest(content['kind'], kind_names())}")
     faults.raise_any()
 
     kind = find_kind(content["kind"])
@@ -62,9 +60,7 @@ def read_settings(path: Path, overrides: Mapping[str, Any], faults: Faults) -> S
 def section_type(field: FieldInfo) -> type[Section] | None:
     """The class of a field that is a section, be it optional or not."""
     options = get_args(field.annotation) or (field.annotation,)
-    return next(
-        (option for option in options if isinstance(option, type) and issubclass(option, Section)), None
-    )
+    return next((option for option in options if isinstance(option, type) and issubclass(option, Section)), None)
 
 
 def declared_keys(model: type[Section], prefix: str = "") -> Iterator[tuple[str, FieldInfo]]:
@@ -95,9 +91,7 @@ def _report(fault: Mapping[str, Any], model: type[Settings], faults: Faults) -> 
         misplaced = [name for name in keys if name.rpartition(".")[2] == fault["loc"][-1]]
         message = f"unknown key. {f'Did you mean {listing(misplaced)}?' if misplaced else nearest(key, keys)}"
     elif fault["type"] == "missing":
-        needed = [
-            name for name, field in declared_keys(model) if field.is_required() and name.startswith(f"{key}.")
-        ]
+        needed = [name for name, field in declared_keys(model) if field.is_required() and name.startswith(f"{key}.")]
         message = f"this section is missing, with {listing(needed)}." if needed else "this key is missing."
         message += f" Write format = {FORMAT} at the top." if key == "format" else ""
     elif fault["type"] == "model_type":

@@ -112,9 +112,7 @@ def read_workbook(path: Path, wanted: Collection[str]) -> dict[str, Sheet | None
     except DataError:
         raise
     except Exception as error:  # a damaged workbook fails anywhere in zipfile, the XML parser or openpyxl
-        raise DataError(
-            f"not a readable .xlsx workbook ({error}). Save it as .xlsx, without a password."
-        ) from error
+        raise DataError(f"not a readable .xlsx workbook ({error}). Save it as .xlsx, without a password.") from error
 
 
 def _read_bytes(path: Path) -> bytes:
@@ -153,27 +151,21 @@ def _tidy(cell: Any) -> Any:
 def _split(text: str, delimiter: str, strict: bool) -> Iterator[Row]:
     # Blanks after a closing quote are harmless, but the strict reader would refuse them.
     text = re.sub(rf'(?<=[^\s"{delimiter}])" +(?=[{delimiter}\r\n]|$)', '"', text)
-    reader = csv.reader(
-        io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True, strict=strict
-    )
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True, strict=strict)
     number = 0
     try:
         for number, cells in enumerate(reader, start=1):
             if any(cells := [_tidy(cell) for cell in cells]):
                 yield number, cells
     except csv.Error as error:
-        raise DataError(
-            f"row {number + 1} cannot be split into cells ({error}). Check its quotes."
-        ) from error
+        raise DataError(f"row {number + 1} cannot be split into cells ({error}). Check its quotes.") from error
 
 
 def _sheet_rows(values: Any, formulas: Any) -> Iterator[Row]:
     # Some programs store a wrong extent, which would cut rows off.
     values.reset_dimensions()
     formulas.reset_dimensions()
-    for number, (computed, written) in enumerate(
-        zip(values.iter_rows(), formulas.values, strict=True), start=1
-    ):
+    for number, (computed, written) in enumerate(zip(values.iter_rows(), formulas.values, strict=True), start=1):
         # A formula that was never calculated must not pass for an empty cell, which takes a default.
         cells = [
             _tidy(formula if cell.value is None and cell.data_type == "n" else cell.value)

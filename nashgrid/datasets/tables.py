@@ -58,9 +58,7 @@ def read_table(
     return frame
 
 
-def match_names(
-    frame: pd.DataFrame, table: str, column: str, names: list[str], where: str, faults: Faults
-) -> None:
+def match_names(frame: pd.DataFrame, table: str, column: str, names: list[str], where: str, faults: Faults) -> None:
     """Respell a column's entries as in `names`, and report those that are not among them."""
     spelling = {folded(name): name for name in names} | {name: name for name in names}
     matched = []
@@ -81,9 +79,7 @@ def _read_column(cells: Cells, column: Column, notation: Notation, report: Repor
         try:
             if cell == "" and default is REQUIRED:
                 raise ValueError("the cell is empty, and this column has no default.")
-            values.append(
-                default if cell == "" else _name(cell) if is_text else _number(cell, column, notation)
-            )
+            values.append(default if cell == "" else _name(cell) if is_text else _number(cell, column, notation))
         except ValueError as error:
             report(str(error), row)
             values.append(None if is_text else math.nan)

@@ -82,9 +82,7 @@ def _without_serials(cells: dict[int, Any]) -> dict[int, Any]:
     # Five decimals of a day are a second, give or take one.
     on_minutes = all(abs(day * 1440 - round(day * 1440)) < 0.015 for day in days.values())
     steps = 1440 if on_minutes else 86_400
-    return cells | {
-        row: datetime(1899, 12, 30) + _DAY / steps * round(day * steps) for row, day in days.items()
-    }
+    return cells | {row: datetime(1899, 12, 30) + _DAY / steps * round(day * steps) for row, day in days.items()}
 
 
 def _read_in_date_order(cells: dict[int, Any], stated: str | None, report: Report) -> Times:
@@ -144,9 +142,7 @@ def _read_time(cell: Any, day_first: bool) -> Any:
     except ValueError:
         # dateutil is slow, so it is asked once a day where the rest is a plain time.
         split = _DAY_AND_CLOCK.fullmatch(text)
-        moment = (
-            _read_spelt_out(split[1]) + _read_time(split[2], day_first) if split else _read_spelt_out(text)
-        )
+        moment = _read_spelt_out(split[1]) + _read_time(split[2], day_first) if split else _read_spelt_out(text)
     return (moment.astimezone(UTC) if moment.tzinfo else moment) + days_on * _DAY
 
 
@@ -174,8 +170,7 @@ def _read_spelt_out(text: str) -> datetime:
     text = re.sub(r"(?:GMT|UTC) ?(?=[+-]\d)", "", re.sub(r" ?\([^()]*\)$", "", text))
     # It also fills in whatever is missing, which two different defaults bring to light.
     one, other = (
-        parser.parse(text, default=default, tzinfos=offset)
-        for default in (datetime(2000, 1, 1), datetime(2004, 3, 2))
+        parser.parse(text, default=default, tzinfos=offset) for default in (datetime(2000, 1, 1), datetime(2004, 3, 2))
     )
     if one != other:
         raise ValueError(text)

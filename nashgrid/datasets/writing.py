@@ -104,9 +104,7 @@ def _explained(unit: str, default: str, doc: str) -> str:
 
 
 def _section_lines(model: type[Section], values: dict[str, Any], prefix: str) -> Iterator[str]:
-    sections = {
-        name: section for name, field in model.model_fields.items() if (section := section_type(field))
-    }
+    sections = {name: section for name, field in model.model_fields.items() if (section := section_type(field))}
     for name, field in model.model_fields.items():
         if name not in sections:
             yield from ["", *_comment(_explained(*key_facts(field)))]
@@ -144,13 +142,7 @@ def _cell(value: Any) -> Any:
         return f"{clock}:{seconds:09.6f}".removesuffix(".000000") if seconds else clock
     if isinstance(value, float):
         # Only a default can be infinite or missing, and an empty cell takes the default.
-        return (
-            None
-            if not math.isfinite(value)
-            else int(value)
-            if value.is_integer() and abs(value) < 1e15
-            else value
-        )
+        return None if not math.isfinite(value) else int(value) if value.is_integer() and abs(value) < 1e15 else value
     return None if value == "" else value
 
 

@@ -22,12 +22,7 @@ class _Agents(EdgeAgents):
         super().__init__(plan, setup, transport)
         order = np.argsort(plan.heads, kind="stable")
         self.answers = Link(
-            transport,
-            "answers",
-            plan.heads[order],
-            np.argsort(order),
-            plan.tails,
-            graphs=setup.topology.whole,
+            transport, "answers", plan.heads[order], np.argsort(order), plan.tails, graphs=setup.topology.whole
         )
 
     def write(self, state: State, inflows: Floats, softness: Floats) -> None:
@@ -50,9 +45,7 @@ class Adagnes(EdgeMethod):
     """
 
     name = "adagnes"
-    needs = Needs(
-        proved_under=frozenset({Condition.DELAY}), tolerates=frozenset({Condition.LOSS, Condition.SWITCHING})
-    )
+    needs = Needs(proved_under=frozenset({Condition.DELAY}), tolerates=frozenset({Condition.LOSS, Condition.SWITCHING}))
     asynchronous = True
 
     def default_relaxations(self, topology: Topology) -> Floats:

@@ -63,9 +63,7 @@ class Agents:
 
     def view(self, decisions: Floats, multipliers: Floats | None = None) -> View:
         if np.shape(decisions) != self.columns.shape:
-            raise ModelError(
-                f"The state's decisions must have the shape of agents.start, not {np.shape(decisions)}."
-            )
+            raise ModelError(f"The state's decisions must have the shape of agents.start, not {np.shape(decisions)}.")
         if multipliers is None:
             return View(self.columns, decisions)
         return self.blocks.view(decisions, multipliers)
@@ -131,19 +129,13 @@ class Blocks:
             max(int(operator.max(initial=0)), int(held[-1])),
         )
         involved = sparse(
-            1.0,
-            row_of_entries(coupling.matrix),
-            operator[coupling.matrix.indices],
-            (len(coupling), count + 1),
+            1.0, row_of_entries(coupling.matrix), operator[coupling.matrix.indices], (len(coupling), count + 1)
         )
         sharers = np.diff(involved.indptr)
         self.shares = (involved[:, held].toarray() > 0).T / np.maximum(sharers, 1)
         self.shares[np.ix_(held == 0, sharers == 0)] = 1.0
         self.limits = self.shares * coupling.limits
-        self._matrix, self._action = (
-            self._stacked(coupling.matrix, agents),
-            self._stacked(coupling.action, agents).T,
-        )
+        self._matrix, self._action = (self._stacked(coupling.matrix, agents), self._stacked(coupling.action, agents).T)
         self._matrix, self._action = compact(self._matrix), compact(self._action)
         self._elasticity = coupling.elasticity if coupling.elasticity.nnz else None
         self._rows, places = np.unique(coupling.rows, return_inverse=True)
@@ -164,9 +156,7 @@ class Blocks:
 
     def view(self, decisions: Floats, multipliers: Floats) -> View:
         if np.shape(multipliers) != self.shape:
-            raise ModelError(
-                f"The state's multipliers must have the shape {self.shape}, not {np.shape(multipliers)}."
-            )
+            raise ModelError(f"The state's multipliers must have the shape {self.shape}, not {np.shape(multipliers)}.")
         restored, (columns, rows, holders) = self._way_back @ multipliers.T, self._labels
         values = np.concatenate([decisions, restored[len(self._rows) :].ravel()])
         return View(columns, values, rows, restored[: len(self._rows)].ravel(), holders)

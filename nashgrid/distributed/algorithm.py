@@ -35,13 +35,7 @@ class Feature(Enum):
 
 
 PLAIN = frozenset(
-    {
-        Feature.COMPETITION,
-        Feature.TAKERS,
-        Feature.NONLINEAR_COSTS,
-        Feature.NONLINEAR_SETS,
-        Feature.CLUSTER_CONSTRAINTS,
-    }
+    {Feature.COMPETITION, Feature.TAKERS, Feature.NONLINEAR_COSTS, Feature.NONLINEAR_SETS, Feature.CLUSTER_CONSTRAINTS}
 )
 AFFINE_COUPLING = PLAIN | {Feature.SHARED, Feature.WEIGHTS, Feature.MARKETS}
 
@@ -112,9 +106,7 @@ class Algorithm:
 
     def observe(self, state: Any, agents: Any) -> View:
         if not hasattr(state, "decisions"):
-            raise ModelError(
-                f"The state of {type(self).__name__} needs a field `decisions`, not {type(state)}."
-            )
+            raise ModelError(f"The state of {type(self).__name__} needs a field `decisions`, not {type(state)}.")
         return agents.view(state.decisions, getattr(state, "multipliers", None))
 
     def summarize(self, state: Any, agents: Any) -> Summary:
@@ -127,10 +119,6 @@ def require_positive(settings: object, *names: str, at_most: float = np.inf) -> 
     for name in names:
         value = getattr(settings, name)
         numbers = np.asarray(1.0 if value is None else value)
-        if numbers.dtype.kind not in "fiu" or not np.all(
-            (numbers > 0) & (numbers <= at_most) & np.isfinite(numbers)
-        ):
+        if numbers.dtype.kind not in "fiu" or not np.all((numbers > 0) & (numbers <= at_most) & np.isfinite(numbers)):
             limit = f" of at most {at_most:g}" if np.isfinite(at_most) else ""
-            raise ModelError(
-                f"{type(settings).__name__}'s {name} must be a positive number{limit}, not {value!r}."
-            )
+            raise ModelError(f"{type(settings).__name__}'s {name} must be a positive number{limit}, not {value!r}.")

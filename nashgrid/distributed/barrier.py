@@ -70,18 +70,13 @@ class _Agents(Team):
 
     def slacks(self, state: State) -> Floats:
         """The room below and above each limit's value, as two rows."""
-        values, widening = (
-            np.r_[state.decisions, state.reading.values],
-            np.r_[0.0 * state.decisions, state.widening],
-        )
+        values, widening = (np.r_[state.decisions, state.reading.values], np.r_[0.0 * state.decisions, state.widening])
         return np.array([values - self.floors, self.ceilings - values]) + widening
 
     def push(self, state: State, forces: Floats) -> Floats:
         """The slope of the cost plus forces times the limits' values."""
         size, reading = len(self.columns), state.reading
-        return self.is_free * (
-            reading.gradient + forces[:size] + self.pressure(reading.slopes, forces[size:])
-        )
+        return self.is_free * (reading.gradient + forces[:size] + self.pressure(reading.slopes, forces[size:]))
 
     def moved(self, state: State, move: Floats) -> State:
         return state._replace(decisions=state.decisions + move, reading=self.read(state.decisions + move))
@@ -146,30 +141,16 @@ class Barrier(Algorithm):
 
     def init(self, agents: _Agents, transport: Transport) -> State:
         start, reading = agents.start, agents.read(agents.start)
-        if not np.isfinite(
-            agents.total([reading.gradient + agents.pressure(reading.slopes, reading.values)])
-        ).all():
+        if not np.isfinite(agents.total([reading.gradient + agents.pressure(reading.slopes, reading.values)])).all():
             raise Halt(UNDEFINED)
         distance = agents.distance[agents.decision_of]
         excess = np.maximum(reading.values - agents.upper, agents.lower - reading.values)
-        scale = np.sqrt(
-            agents.row_totals((reading.slopes * distance) ** 2 + (reading.bends * distance**2) ** 2)
-        )
+        scale = np.sqrt(agents.row_totals((reading.slopes * distance) ** 2 + (reading.bends * distance**2) ** 2))
         scale = np.where(scale > 0, scale, 1.0)
         widening = np.where(excess < -1e-6 * scale, 0.0, 1.5 * excess.clip(0) + 0.1 * scale)
         softness, zeros = 1 / self.weight if self.weight else agents.energy, np.zeros(len(start))
         return State(
-            start,
-            reading,
-            softness,
-            widening,
-            1e-4 * scale,
-            np.zeros(len(excess)),
-            zeros,
-            zeros,
-            0.0,
-            1.0,
-            False,
+            start, reading, softness, widening, 1e-4 * scale, np.zeros(len(excess)), zeros, zeros, 0.0, 1.0, False
         )
 
     def step(self, state: State, agents: _Agents, transport: Transport) -> State:
@@ -178,16 +159,10 @@ class Barrier(Algorithm):
         narrowing = np.where(agents.lower == agents.upper, 1 - 1 / self.growth, 1.0) * state.widening
         gradient = agents.push(state, forces)
         if self.step_size:
-            direction, onwards, multipliers = (
-                -self.step_size / softness * gradient,
-                np.zeros(size),
-                forces[size:],
-            )
+            direction, onwards, multipliers = (-self.step_size / softness * gradient, np.zeros(size), forces[size:])
         else:
             # To first order, the forces of the next stage's barrier.
-            tightened = (
-                forces / self.growth + (stiffness[1] - stiffness[0]) * np.r_[np.zeros(size), narrowing]
-            )
+            tightened = forces / self.growth + (stiffness[1] - stiffness[0]) * np.r_[np.zeros(size), narrowing]
             directions, found = agents.scaled(state, np.c_[forces, tightened], stiffness.sum(axis=0))
             (direction, onwards), multipliers = directions.T, found[:, 0]
         state = state._replace(multipliers=multipliers)
@@ -195,13 +170,7 @@ class Barrier(Algorithm):
         at_bounds, at_rows = agents.too_close(slacks, FINEST * agents.sizes(state))
         is_visible = np.abs(direction) > FINEST * np.maximum(np.abs(state.decisions), 1e-3 * agents.distance)
         decrement, overlap, along, moves, *tight, broken = agents.total(
-            [
-                -gradient * direction,
-                -state.gradient * direction,
-                gradient * state.direction,
-                is_visible,
-                at_bounds,
-            ],
+            [-gradient * direction, -state.gradient * direction, gradient * state.direction, is_visible, at_bounds],
             [at_rows, state.widening > np.maximum(state.allowance, 1e-4 * agents.sizes(state)[size:])],
         )
         state = state._replace(is_finest=bool(any(tight) or softness < 1e-18 * agents.energy))
@@ -212,13 +181,9 @@ class Barrier(Algorithm):
         if decrement <= CENTRED * softness and not state.is_finest:
             return self._tighten(state, agents, onwards, narrowing, slacks)
         # Polak and Ribiere's rule.
-        keep = (
-            max(decrement - overlap, 0.0) / state.decrement if state.decrement and not self.step_size else 0.0
-        )
+        keep = max(decrement - overlap, 0.0) / state.decrement if state.decrement and not self.step_size else 0.0
         keep = keep if keep * along < 0.5 * decrement else 0.0
-        state = state._replace(
-            direction=direction + keep * state.direction, gradient=gradient, decrement=decrement
-        )
+        state = state._replace(direction=direction + keep * state.direction, gradient=gradient, decrement=decrement)
         return self._search(state, agents, keep * along - decrement)
 
     def observe(self, state: State, agents: _Agents) -> View:
@@ -228,9 +193,7 @@ class Barrier(Algorithm):
     def summarize(self, state: State, agents: _Agents) -> Summary:
         return Summary(agents.rows[~agents.is_coupled], state.multipliers[~agents.is_coupled])
 
-    def _tighten(
-        self, state: State, agents: _Agents, direction: Floats, narrowing: Floats, slacks: Floats
-    ) -> State:
+    def _tighten(self, state: State, agents: _Agents, direction: Floats, narrowing: Floats, slacks: Floats) -> State:
         """Go as far towards the next stage as leaves every limit a fair part of its slack."""
         for share in 0.7 ** np.arange(MOST_TRIALS):
             widening = state.widening - share * narrowing
@@ -255,9 +218,7 @@ class Barrier(Algorithm):
             trial = agents.moved(state, length * state.direction)._replace(length=length)
             slacks = agents.slacks(trial)
             inverse = 1 / np.where(slacks > 0, slacks, np.nan)
-            (slope,) = agents.total(
-                [agents.push(trial, state.softness * (inverse[1] - inverse[0])) * state.direction]
-            )
+            (slope,) = agents.total([agents.push(trial, state.softness * (inverse[1] - inverse[0])) * state.direction])
             if abs(slope) <= -0.1 * first_slope or (self.step_size and slope < -0.9 * first_slope):
                 return trial
             if slope < 0:

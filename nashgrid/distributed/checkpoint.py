@@ -118,9 +118,7 @@ class Checkpoint:
         ]
 
     def _refusal(self, reason: str) -> DataError:
-        return DataError(
-            f"The checkpoint {self._path} {reason}. Delete it to start anew, or name another file."
-        )
+        return DataError(f"The checkpoint {self._path} {reason}. Delete it to start anew, or name another file.")
 
 
 def _packed(part: Part, classes: dict[str, type]) -> dict[str, Any]:
@@ -155,9 +153,7 @@ def _redealt(parts: list[dict[str, Any]], templates: list[dict[str, Any]]) -> li
             # Such as a plant's, which lives on rank 0.
             dealt[0]["memory"][1][key] = olds[0][key]
         else:
-            pieces = redeal(
-                [old.get(key) for old in olds], [new.get(key) for new in news], f"memory[{key!r}]"
-            )
+            pieces = redeal([old.get(key) for old in olds], [new.get(key) for new in news], f"memory[{key!r}]")
             for own, piece in zip(dealt, pieces, strict=True):
                 own["memory"][1][key] = piece
     return dealt

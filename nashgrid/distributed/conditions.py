@@ -28,9 +28,7 @@ class Clocks:
 
     def __post_init__(self) -> None:
         rates = self.rates
-        for name, rate in (
-            rates.items() if isinstance(rates, Mapping) else enumerate(np.ravel(rates).tolist())
-        ):
+        for name, rate in rates.items() if isinstance(rates, Mapping) else enumerate(np.ravel(rates).tolist()):
             if not (isinstance(rate, Real) and 0 < float(rate) < math.inf):
                 raise ModelError(f"The rate of agent '{name}' must be a positive number, not {rate!r}.")
 
@@ -40,9 +38,7 @@ class Clocks:
                 raise ModelError(f"The rates name {listing(unknown)}; the agents are {listing(agents)}.")
             return np.array([self.rates.get(agent, 1.0) for agent in agents], dtype=float)
         if np.ndim(self.rates) and np.size(self.rates) != len(agents):
-            raise ModelError(
-                f"There are {np.size(self.rates)} rates for {len(agents)} agents. Give them by name."
-            )
+            raise ModelError(f"There are {np.size(self.rates)} rates for {len(agents)} agents. Give them by name.")
         return np.ones(len(agents)) * np.asarray(self.rates, dtype=float)
 
 
@@ -50,9 +46,7 @@ def mean_wait(rates: Floats) -> float:
     """The expected time until every clock has ticked once: the length of a synchronous round."""
     distinct, counts = np.unique(rates, return_counts=True)
     times = np.geomspace(1e-9 / rates.max(), 50 / rates.min(), 400)
-    all_done = np.exp(
-        sum(n * np.log(-np.expm1(-rate * times)) for rate, n in zip(distinct, counts, strict=True))
-    )
+    all_done = np.exp(sum(n * np.log(-np.expm1(-rate * times)) for rate, n in zip(distinct, counts, strict=True)))
     return float(trapezoid((1 - all_done) * times, np.log(times)))
 
 

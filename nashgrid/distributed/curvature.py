@@ -35,9 +35,7 @@ def stiffness(jacobian: Sparse, equalities: Sparse | None = None) -> float:
     links = sp.block_array([[abs(jacobian), abs(rows.T)], [abs(rows), None]])
     count, labels = connected_components(links, directed=False)
     found = [0.0]
-    for columns, own_rows in zip(
-        groups(ints(labels[:size]), count), groups(ints(labels[size:]), count), strict=True
-    ):
+    for columns, own_rows in zip(groups(ints(labels[:size]), count), groups(ints(labels[size:]), count), strict=True):
         if len(columns) > DENSE_COLUMNS:
             found.append(2 * lipschitz)
         elif len(columns) == 1:

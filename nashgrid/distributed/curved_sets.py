@@ -36,18 +36,12 @@ class Balls:
 
     def __init__(self, balls: Sequence[tuple[Ints, int, Floats, float, float]]) -> None:
         positions, rows, centres, radii, factors = zip(*balls, strict=True)
-        self.positions, self._rows, self.centre = (
-            np.concatenate(positions),
-            ints(rows),
-            np.concatenate(centres),
-        )
+        self.positions, self._rows, self.centre = (np.concatenate(positions), ints(rows), np.concatenate(centres))
         self._ball = np.repeat(np.arange(len(balls)), [len(at) for at in positions])
         self._squared_radii, self._factors = np.square(radii), np.array(factors)
         self._most_columns = max(map(len, positions))
 
-    def project(
-        self, point: Floats, lower: Floats, upper: Floats, nearest: Floats, multipliers: Floats
-    ) -> None:
+    def project(self, point: Floats, lower: Floats, upper: Floats, nearest: Floats, multipliers: Floats) -> None:
         """Correct `nearest`, the point clipped to the box, and fill in `multipliers`."""
         at, ball, centre = self.positions, self._ball, self.centre
         outside = np.bincount(ball, (nearest[at] - centre) ** 2) > self._squared_radii
@@ -100,9 +94,7 @@ class CurvedSet:
             jacobian = parts[rows : rows + rows * size].reshape(rows, size)
             curvature = parts[rows + rows * size :].reshape(size, size)
             shift = jacobian @ point - parts[:rows]
-            region = Polyhedron(
-                jacobian, self._row_lower + shift, self._row_upper + shift, self._lower, self._upper
-            )
+            region = Polyhedron(jacobian, self._row_lower + shift, self._row_upper + shift, self._lower, self._upper)
             found = DenseQP(np.eye(size) + curvature, region, 1e-13 * scale).solve(cost - curvature @ point)
             if found is None:
                 return None

@@ -22,20 +22,13 @@ class Disturbances:
         self.names = list(courses)
         params = [find_param(setup.declaration.model, name) for name in self.names]
         self.game = compile_game(setup.declaration, params)[0] if params else setup.game
-        self._courses = [
-            course if callable(course) else _series(name, course) for name, course in courses.items()
-        ]
+        self._courses = [course if callable(course) else _series(name, course) for name, course in courses.items()]
         # The last round in which a listed value changes; a function's is not known.
-        self.last_round = max(
-            (len(course) - 1 for course in self._courses if not callable(course)), default=0
-        )
+        self.last_round = max((len(course) - 1 for course in self._courses if not callable(course)), default=0)
 
     def at(self, step: int) -> Floats:
         return np.array(
-            [
-                course(step) if callable(course) else course[min(step, len(course) - 1)]
-                for course in self._courses
-            ],
+            [course(step) if callable(course) else course[min(step, len(course) - 1)] for course in self._courses],
             dtype=float,
         )
 
@@ -67,11 +60,7 @@ class Disturbances:
 
 def find_param(model: Any, name: str) -> Any:
     found = model.find_component(name) if isinstance(name, str) else None
-    if (
-        getattr(found, "ctype", None) is not pyo.Param
-        or found.is_indexed()
-        or not found.parent_component().mutable
-    ):
+    if getattr(found, "ctype", None) is not pyo.Param or found.is_indexed() or not found.parent_component().mutable:
         mutable = [param for param in model.component_objects(pyo.Param) if param.mutable]
         known = [member.name for param in mutable for member in param.values()]
         raise ModelError(
@@ -86,7 +75,5 @@ def _series(name: str, course: Any) -> Floats:
     except (TypeError, ValueError):
         values = np.zeros(0)
     if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
-        raise ModelError(
-            f"The disturbance '{name}' must be finite numbers, one a round, or a function of the round."
-        )
+        raise ModelError(f"The disturbance '{name}' must be finite numbers, one a round, or a function of the round.")
     return values

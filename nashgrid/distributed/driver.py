@@ -69,15 +69,11 @@ def seek(
         algorithm = choose(method, setup).configure(setup)
         name = algorithm.name or type(algorithm).__name__
         if outside := caveats(algorithm, setup):
-            message = (
-                f"{name} runs outside its proof under {' and '.join(outside)}. Check the result with compare."
-            )
+            message = f"{name} runs outside its proof under {' and '.join(outside)}. Check the result with compare."
             warnings.warn(message, NashgridWarning, stacklevel=2)
         tol = algorithm.default_tol if tol is None else tol
         max_rounds = algorithm.default_max_rounds if max_rounds is None else int(max_rounds)
-        identity = (
-            fingerprint(algorithm, setup, checkpoint is not None) if post or checkpoint is not None else {}
-        )
+        identity = fingerprint(algorithm, setup, checkpoint is not None) if post or checkpoint is not None else {}
         if post:
             _check_ranks(post.gather((identity, (tol, max_rounds, checkpoint is None)), post.size))
         observer = Observer(algorithm, setup, tol, target)
@@ -96,8 +92,7 @@ def seek(
         settings=settings | {"tol": tol, "max_rounds": max_rounds},
         accuracy=algorithm.accuracy,
         graph=[
-            (compiled.agents[a], compiled.agents[b])
-            for b, a in zip(*setup.topology.union().nonzero(), strict=True)
+            (compiled.agents[a], compiled.agents[b]) for b, a in zip(*setup.topology.union().nonzero(), strict=True)
         ],
     )
 
@@ -111,9 +106,7 @@ def _run(
         with ranks.together() as post:
             borders = cuts(setup.game.player_of_agent, post.size if post else 1)
             if ranks.rank() < len(borders) - 1 or not post:
-                world = (
-                    RankWorld(post, borders) if post and len(borders) > 2 else World(len(setup.game.agents))
-                )
+                world = RankWorld(post, borders) if post and len(borders) > 2 else World(len(setup.game.agents))
                 checkpoint = None if path is None else Checkpoint(path, identity, world)
                 engine = _engine(algorithm, setup, world)
                 ending = loop.run(engine, world, checkpoint)
@@ -124,10 +117,7 @@ def _run(
 
     with ranks.together() as post:
         parts = [part for part in engine.parts if part.state is not None] if engine else []
-        own = (
-            [algorithm.summarize(part.state, part.agents) for part in parts],
-            engine.details() if engine else {},
-        )
+        own = ([algorithm.summarize(part.state, part.agents) for part in parts], engine.details() if engine else {})
         outcome: Any = None
         if gathered := post.gather(own, post.size) if post else [own]:
             outcome = _outcome([s for summaries, _ in gathered for s in summaries], observer, setup)
@@ -144,19 +134,13 @@ def _run(
 def _engine(algorithm: Algorithm, setup: Setup, world: World) -> Engine:
     if not algorithm.asynchronous:
         return Engine(algorithm, setup, [world])
-    return (
-        ClockEngine(algorithm, setup, world)
-        if isinstance(world, RankWorld)
-        else PoissonEngine(algorithm, setup)
-    )
+    return ClockEngine(algorithm, setup, world) if isinstance(world, RankWorld) else PoissonEngine(algorithm, setup)
 
 
 def _check_ranks(runs: list[tuple[dict[str, Any], Any]]) -> None:
     for rank, (identity, limits) in enumerate(runs):
         has_same_limits = limits == runs[0][1]
-        other = (
-            difference(identity, runs[0][0]) if has_same_limits else "another tol, max_rounds or checkpoint"
-        )
+        other = difference(identity, runs[0][0]) if has_same_limits else "another tol, max_rounds or checkpoint"
         if other:
             raise ModelError(
                 f"Rank {rank} was given {other} than rank 0. All ranks must call seek alike: seed random data, and "
@@ -167,9 +151,7 @@ def _check_ranks(runs: list[tuple[dict[str, Any], Any]]) -> None:
 @contextmanager
 def _warnings_of_first() -> Iterator[None]:
     """Only rank 0 warns."""
-    with (
-        warnings.catch_warnings(action="ignore", category=NashgridWarning) if ranks.rank() else nullcontext()
-    ):
+    with warnings.catch_warnings(action="ignore", category=NashgridWarning) if ranks.rank() else nullcontext():
         yield
 
 
@@ -177,16 +159,12 @@ def _outcome(summaries: list[Summary], observer: Observer, setup: Setup) -> dict
     """The run's results as last observed."""
     game, multipliers = setup.game, observer.multipliers
     if summaries:
-        rows, values = (
-            np.concatenate([getattr(s, name) for s in summaries]) for name in ("rows", "multipliers")
-        )
+        rows, values = (np.concatenate([getattr(s, name) for s in summaries]) for name in ("rows", "multipliers"))
         multipliers = np.where(np.isnan(multipliers), pooled(rows, values, len(multipliers))[0], multipliers)
     view, shared, by_agent = observer.view, np.flatnonzero(game.holder == SHARED), None
     if (on_shared := game.holder[view.rows] == SHARED).any():
         by_agent = np.full((len(game.agents), len(shared)), np.nan)
-        by_agent[view.holders[on_shared], np.searchsorted(shared, view.rows[on_shared])] = view.multipliers[
-            on_shared
-        ]
+        by_agent[view.holders[on_shared], np.searchsorted(shared, view.rows[on_shared])] = view.multipliers[on_shared]
     latest = observer.records[-1] if observer.records else {}
     return {
         "point": observer.point,
@@ -214,16 +192,12 @@ def _check_arguments(method: Any, tol: Any, max_rounds: Any, seed: Any, checkpoi
         raise ModelError(f"checkpoint must be the path of a file, not {checkpoint!r}.")
     if tol is not None and not (isinstance(tol, Real) and 0 <= float(tol) < np.inf):
         raise ModelError(f"tol must be a number that is not negative, not {tol!r}.")
-    if max_rounds is not None and not (
-        isinstance(max_rounds, Real) and float(max_rounds) >= 0 and max_rounds % 1 == 0
-    ):
+    if max_rounds is not None and not (isinstance(max_rounds, Real) and float(max_rounds) >= 0 and max_rounds % 1 == 0):
         raise ModelError(f"max_rounds must be a whole number that is not negative, not {max_rounds!r}.")
     if not isinstance(seed, Integral) or int(seed) < 0:
         raise ModelError(f"seed must be a whole number that is not negative, not {seed!r}.")
     if isinstance(method, type) or not isinstance(method, str | Algorithm):
-        raise ModelError(
-            f"method must be a name or an instance of nashgrid.distributed.Algorithm, not {method!r}."
-        )
+        raise ModelError(f"method must be a name or an instance of nashgrid.distributed.Algorithm, not {method!r}.")
 
 
 def _merged(details: list[dict[str, Any]]) -> dict[str, Any]:

@@ -80,10 +80,7 @@ class EdgeAgents(PrimalAgents):
     def first_state(self) -> State:
         agents, rows = self.blocks.shape
         return State(
-            *self.first(),
-            self.clip(np.zeros((agents, rows))),
-            np.zeros((len(self._tail), rows)),
-            np.zeros(agents),
+            *self.first(), self.clip(np.zeros((agents, rows))), np.zeros((len(self._tail), rows)), np.zeros(agents)
         )
 
     def send(self, state: State) -> None:
@@ -117,10 +114,7 @@ class EdgeAgents(PrimalAgents):
     def update(self, state: State, ascended: Floats, outlooks: Floats, softness: Floats) -> State:
         """`outlooks` has the head's for each edge that starts here."""
         outlook, own = 2 * ascended - state.multipliers, state.softness
-        primal, shares = (
-            self.descend(state.primal, outlook, self._primal_relaxation),
-            self._relaxation[self._tail],
-        )
+        primal, shares = (self.descend(state.primal, outlook, self._primal_relaxation), self._relaxation[self._tail])
         if self._softness:
             shares = shares * np.exp((own[self._tail] + softness[: len(shares)]) / 2)
             ratio = primal.compliance @ self._row_weights / self._first_compliance.clip(1e-300)
@@ -161,9 +155,7 @@ class EdgeMethod(Algorithm):
         tails, heads, degrees = row_of_entries(graph), ints(graph.indices), graph.sum(axis=1).clip(1)
         # The faster end keeps an edge's variable.
         is_kept = (rates[tails] > rates[heads]) | ((rates[tails] == rates[heads]) & (tails < heads))
-        gap = 2 * spectral_gap(
-            sp.csr_array(sp.eye_array(len(rates)) + sp.diags_array(1 / degrees) @ graph) / 2
-        )
+        gap = 2 * spectral_gap(sp.csr_array(sp.eye_array(len(rates)) + sp.diags_array(1 / degrees) @ graph) / 2)
         # The slowest wave of disagreement is then about critically damped by the agents' own response.
         edge_steps = 0.65 * rule.mean_compliance / (degrees.mean() * np.sqrt(gap))
         dual_steps = None if self.dual_step is None else self.dual_step / squares
@@ -172,15 +164,12 @@ class EdgeMethod(Algorithm):
         elif dual_steps is not None:
             edge_steps = 1 / (4 * degrees.max() * dual_steps)
         relaxations = (
-            self.default_relaxations(topology)
-            if self.relaxation is None
-            else np.full(len(rates), self.relaxation)
+            self.default_relaxations(topology) if self.relaxation is None else np.full(len(rates), self.relaxation)
         )
         is_free = self.edge_step is None and self.dual_step is None
         shares = bool(rule.adapts and is_free and graph.nnz and len(setup.coupling))
         return replace(
-            self,
-            _plan=Plan(rule, tails[is_kept], heads[is_kept], edge_steps, dual_steps, relaxations, shares),
+            self, _plan=Plan(rule, tails[is_kept], heads[is_kept], edge_steps, dual_steps, relaxations, shares)
         )
 
     def observe(self, state: State, agents: EdgeAgents) -> View:

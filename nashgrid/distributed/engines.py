@@ -110,9 +110,7 @@ class BufferRoute(Route):
 
     def receive(self) -> Floats:
         buffers = self._buffers
-        return buffers.past[self._name][
-            (buffers.now - buffers.lags[self._owners]) % buffers.depth, self.slots
-        ]
+        return buffers.past[self._name][(buffers.now - buffers.lags[self._owners]) % buffers.depth, self.slots]
 
 
 class LoneAgent(World):
@@ -131,9 +129,7 @@ class PoissonEngine(Engine):
     def __init__(self, algorithm: Algorithm, setup: Setup) -> None:
         self._topology, self._seed = setup.topology, setup.seed
         self.buffers = Buffers(setup.topology.size, setup.topology.delay.most)
-        super().__init__(
-            algorithm, setup, [LoneAgent(self.buffers, agent) for agent in range(setup.topology.size)]
-        )
+        super().__init__(algorithm, setup, [LoneAgent(self.buffers, agent) for agent in range(setup.topology.size)])
 
     def advance(self) -> None:
         rates, count, buffers = self._topology.rates, len(self.parts), self.buffers

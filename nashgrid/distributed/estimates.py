@@ -21,9 +21,7 @@ class Estimators:
     def __init__(self, setup: Setup, transport: Transport, pull: Weighting, push: Weighting) -> None:
         game, held, slopes = setup.game, transport.held, setup.slopes
         players, self._width = game.player_of_agent[held], game.decisions.stop
-        self.sets = Sets(
-            game, [setup.cluster_sets[player] for player in players], setup.passive(by_cluster=True)
-        )
+        self.sets = Sets(game, [setup.cluster_sets[player] for player in players], setup.passive(by_cluster=True))
         sizes = ints([len(columns) for columns in game.player_columns])[game.player_of_agent]
         columns, agents = self.sets.columns, np.repeat(np.arange(len(held)), sizes[held])
         # Where the agents' own clusters lie in the flattened estimates.
@@ -42,9 +40,7 @@ class Estimators:
         self._gap = spectral_gap(pull(setup.topology.union()))
         self._reported = np.flatnonzero((game.operator[columns] == held[agents]) | ~game.is_operated[columns])
         members = np.bincount(game.player_of_agent)[players]
-        self.cluster_size_of_row = np.repeat(
-            members, [len(setup.cluster_sets[player][1]) for player in players]
-        )
+        self.cluster_size_of_row = np.repeat(members, [len(setup.cluster_sets[player][1]) for player in players])
 
     def start(self) -> Floats:
         estimates = np.tile(self._start, (self._count, 1))

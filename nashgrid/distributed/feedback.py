@@ -80,9 +80,7 @@ class Feedback(NodeMethod):
         require_positive(self, "amplitude", "frequencies")
         require_positive(self, "damping", at_most=1.0)
         if self.sensitivity not in get_args(Sensitivity):
-            raise ModelError(
-                f"sensitivity is one of {listing(get_args(Sensitivity))}, not {self.sensitivity!r}."
-            )
+            raise ModelError(f"sensitivity is one of {listing(get_args(Sensitivity))}, not {self.sensitivity!r}.")
         if not (self.plant is None or isinstance(self.plant, Game) or callable(self.plant)):
             raise ModelError(
                 f"plant must be a function from set-points to measurements, or a Game, not {self.plant!r}."

@@ -57,17 +57,13 @@ class FeedbackAgents:
         self.estimator = self._prepare_probes(method, game, transport)
         self.warm_up, lag = (self.estimator.warm_up, self.estimator.lag) if self.estimator else (0, 0.0)
         # A run must not count as converged before each probe has had its say, or while disturbances are to come.
-        self.least_rounds = self._disturbances.last_round + (
-            2 * self.estimator.cycle if self.estimator else 0
-        )
+        self.least_rounds = self._disturbances.last_round + (2 * self.estimator.cycle if self.estimator else 0)
         self.gradients = OutputGradients(self._disturbances.game, transport, (1 + lag) * design.bending)
         self._first_moves = _FIRST_MOVE * np.where(design.spans > 0, design.spans, np.inf)[columns]
         self._least_stiffness = design.curvature * np.where(self._gains > 0, 0.25, 1e-3)
         self._caution, self._step_size = design.asymmetry * slowness(setup), method.step_size
 
-    def _prepare_probes(
-        self, method: Any, game: CompiledGame, transport: Transport
-    ) -> Recursive | Perturbation | None:
+    def _prepare_probes(self, method: Any, game: CompiledGame, transport: Transport) -> Recursive | Perturbation | None:
         if method.sensitivity not in ("recursive", "perturbation"):
             return None
         count, set_points = game.decisions.stop, set_point_columns(game)
@@ -137,9 +133,7 @@ def _amplitudes(method: Any, game: CompiledGame, spans: Floats) -> Floats:
     elif np.shape(method.amplitude) in ((), set_points.shape):
         amplitudes[set_points] = method.amplitude
     else:
-        raise ModelError(
-            f"amplitude must be one number, or one for each of the {len(set_points)} set-points."
-        )
+        raise ModelError(f"amplitude must be one number, or one for each of the {len(set_points)} set-points.")
     return amplitudes
 
 

@@ -50,9 +50,7 @@ def design_for(setup: Setup) -> Design:
         bending = np.zeros_like(sensitivity)
         for move in 1e-3 * (reached - start):
             if move.any():
-                bending = np.fmax(
-                    bending, np.abs(linearized(start + move)[1] - sensitivity) / np.abs(move).max()
-                )
+                bending = np.fmax(bending, np.abs(linearized(start + move)[1] - sensitivity) / np.abs(move).max())
     except SolveError:
         # The plant itself says so when it is first applied, unless it is not this model.
         return Design(spans, gains, 1.0, 1.0, np.zeros((len(measured), count)))
@@ -62,9 +60,7 @@ def design_for(setup: Setup) -> Design:
         return Design(spans, gains, 1.0, 1.0, bending)
     flat = (np.abs(gradient).max() or 1.0) / (spans.max() or 1.0)
     curvature = _typical_curvature(direct) or _typical_curvature(total) or flat
-    return Design(
-        spans, gains, curvature, max(stiffness(total) / (spectral_norm(total) or 1.0), 1.0), bending
-    )
+    return Design(spans, gains, curvature, max(stiffness(total) / (spectral_norm(total) or 1.0), 1.0), bending)
 
 
 def _derivatives(setup: Setup, point: Floats, sensitivity: Floats) -> tuple[Sparse, Sparse, Floats]:
@@ -72,9 +68,7 @@ def _derivatives(setup: Setup, point: Floats, sensitivity: Floats) -> tuple[Spar
     game, count = setup.game, setup.game.decisions.stop
     slopes, outputs = game.cost_slopes, game.outputs.start + meters(game)[0]
     response = sp.eye_array(game.width, count, format="csr")
-    response += sparse(1.0, outputs, np.arange(len(outputs)), (game.width, len(outputs))) @ sp.csr_array(
-        sensitivity
-    )
+    response += sparse(1.0, outputs, np.arange(len(outputs)), (game.width, len(outputs))) @ sp.csr_array(sensitivity)
     acts = response[slopes.columns].tocoo()
     own = game.player_of_agent[slopes.rows[acts.row]] == game.owner[acts.col]
     gather = sparse(acts.data[own], acts.col[own], acts.row[own], (count, len(slopes.rows)))

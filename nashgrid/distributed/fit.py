@@ -33,9 +33,7 @@ def features_of(game: CompiledGame) -> dict[Feature, list[str]]:
         Feature.NONLINEAR_CLUSTER_CONSTRAINTS: is_curved & in_cluster,
         Feature.NONLINEAR_SHARED: is_curved & is_shared,
     }
-    found = {
-        feature: [game.row_names[k] for k in np.flatnonzero(flags)[:3]] for feature, flags in rows.items()
-    }
+    found = {feature: [game.row_names[k] for k in np.flatnonzero(flags)[:3]] for feature, flags in rows.items()}
     slopes = game.cost_slopes
     curved_agents = np.unique(slopes.rows[slopes.values.degrees > 1])
     found[Feature.NONLINEAR_COSTS] = [str(game.agents[agent]) for agent in curved_agents[:3]]
@@ -61,10 +59,7 @@ def _has_linear_markets(game: CompiledGame) -> bool:
         game.clearing.is_affine
         and not game.constraints.uses(game.prices).any()
         and partials.pattern[on_price].nnz == 0
-        and (
-            rest is None
-            or not np.any((rest.columns >= game.prices.start) & (rest.columns < game.prices.stop))
-        )
+        and (rest is None or not np.any((rest.columns >= game.prices.start) & (rest.columns < game.prices.stop)))
     )
 
 
@@ -87,9 +82,7 @@ def refusals(algorithm: Algorithm, setup: Setup, features: dict[Feature, list[st
     for player, members in zip(game.players, game.player_agents, strict=True):
         if needs.connected_clusters and len(apart := topology.cut_off(members, inner=True)):
             names = listing((game.agents[agent] for agent in apart), 20)
-            reasons.append(
-                f"the graph of cluster '{player}' is not connected: {names} are cut off from the rest"
-            )
+            reasons.append(f"the graph of cluster '{player}' is not connected: {names} are cut off from the rest")
     if not reasons and (needed := 8 * algorithm.floats_held(setup)) > (memory := machine_memory()):
         reasons.append(
             f"it would need about {needed / 1e9:.3g} GB of memory, and this machine has {memory / 1e9:.3g} GB"
@@ -126,9 +119,7 @@ def choose(method: str | Algorithm, setup: Setup) -> Algorithm:
     if isinstance(method, Algorithm):
         others = f"These methods fit: {', '.join(fitting)}." if fitting else "No other method fits either."
         reasons = "; ".join(refusals(method, setup, features))
-        raise ModelError(
-            f"The method {method.name or type(method).__name__} does not fit: {reasons}. {others}"
-        )
+        raise ModelError(f"The method {method.name or type(method).__name__} does not fit: {reasons}. {others}")
     if not fitting:
         reasons = "".join(f"\n  {name}: {'; '.join(found)}" for name, found in verdicts.items() if found)
         raise ModelError(f"No distributed method fits this game and network.{reasons}")
@@ -144,9 +135,7 @@ def diagnose(game: Game, network: Network | None = None) -> Diagnosis:
     return replace(diagnosis, methods=methods)
 
 
-def _verdict(
-    algorithm: Algorithm, setup: Setup, features: dict[Feature, list[str]], diagnosis: Diagnosis
-) -> str:
+def _verdict(algorithm: Algorithm, setup: Setup, features: dict[Feature, list[str]], diagnosis: Diagnosis) -> str:
     if reasons := refusals(algorithm, setup, features):
         return f"does not fit: {'; '.join(reasons)}"
     doubts = [f"it is not proved under {condition}" for condition in caveats(algorithm, setup)]

@@ -65,9 +65,7 @@ class ForwardBackward(NodeMethod):
         before, duals = Primal(*state[:5]), Duals(*state[5:])
         agents.publish(before)
         after = agents.descend(before, state.multipliers, agents.relaxation)
-        return State(
-            *after, *agents.consensus.next(duals, before.decisions, after.decisions, after.compliance)
-        )
+        return State(*after, *agents.consensus.next(duals, before.decisions, after.decisions, after.compliance))
 
     def observe(self, state: State, agents: NodeAgents) -> View:
         return agents.blocks.view(state.decisions, state.multipliers)

@@ -27,17 +27,13 @@ class GradientTracking(TrackingMethod):
     step_size: float | None = None
 
     name = "gradient-tracking"
-    needs = Needs(
-        CLUSTER_FEATURES, tolerates=frozenset({Condition.SWITCHING, Condition.LOSS}), connected_clusters=True
-    )
+    needs = Needs(CLUSTER_FEATURES, tolerates=frozenset({Condition.SWITCHING, Condition.LOSS}), connected_clusters=True)
 
     def __post_init__(self) -> None:
         require_positive(self, "step_size")
 
     def configure(self, setup: Setup) -> Self:
-        return replace(
-            self, step_size=self.step_size or stable_step(setup, metropolis, metropolis, mix_first=False)
-        )
+        return replace(self, step_size=self.step_size or stable_step(setup, metropolis, metropolis, mix_first=False))
 
     def prepare(self, setup: Setup, transport: Transport) -> Estimators:
         return Estimators(setup, transport, metropolis, metropolis)

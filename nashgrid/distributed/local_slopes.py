@@ -48,9 +48,7 @@ class LocalSlopes:
         self._relay = None
         if np.any(targets != slopes.rows):
             crossed = None if hops is None else hops[slopes.rows, targets]
-            self._relay = Link(
-                transport, "slopes", slopes.rows, np.arange(len(targets)), targets, hops=crossed
-            )
+            self._relay = Link(transport, "slopes", slopes.rows, np.arange(len(targets)), targets, hops=crossed)
         self._size, self._functions, self._has_curvature = len(columns), reads.functions, units is not None
         self._positions = np.searchsorted(columns, slopes.columns[transport.is_held[targets]])
         own = reads.rows[reads.rows < len(slopes.rows)]
@@ -70,11 +68,7 @@ class LocalSlopes:
         self._reads.link.send(decisions)
 
     def read(self) -> Slopes:
-        values, count, last = (
-            self._functions.value(self._reads.link.receive()),
-            self._count,
-            len(self._reads.rows),
-        )
+        values, count, last = (self._functions.value(self._reads.link.receive()), self._count, len(self._reads.rows))
         parts = [values[:count]]
         if self._has_curvature:
             partials, costs = values[last : last + len(self._entries)], values[last + len(self._entries) :]
@@ -86,9 +80,7 @@ class LocalSlopes:
             ]
         if self._relay:
             parts = list(self._relay.exchange(np.column_stack(parts)).T)
-        gradient, *rest = (
-            np.bincount(self._positions, part, self._size).astype(float, copy=False) for part in parts
-        )
+        gradient, *rest = (np.bincount(self._positions, part, self._size).astype(float, copy=False) for part in parts)
         bound, curvature = [finite_size(part) for part in rest] or [np.zeros(0)] * 2
         return Slopes(gradient, bound, curvature, values[count:last])
 

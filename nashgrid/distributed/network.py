@@ -119,9 +119,7 @@ def lay_out(network: Network | nx.Graph | None, game: CompiledGame) -> Topology:
         whole = [_adjacency(graph, number, len(number), "The network's graph") for graph in network._graphs]
 
     if unknown := set(network._inner).difference(game.players):
-        raise ModelError(
-            f"The network's clusters name {listing(unknown)}; the players are {listing(game.players)}."
-        )
+        raise ModelError(f"The network's clusters name {listing(unknown)}; the players are {listing(game.players)}.")
     parts, is_given = [], np.zeros(len(number), dtype=bool)
     for player, members in zip(game.players, game.player_agents, strict=True):
         if player in network._inner:
@@ -155,9 +153,7 @@ def _default_graph(game: CompiledGame) -> Sparse:
     and news still crosses the network in a few rounds.
     """
     shuffle, everyone = np.random.default_rng(0).permutation, np.arange(len(game.agents))
-    cycles = [
-        cycle for members in game.player_agents if len(members) > 1 for cycle in (members, shuffle(members))
-    ]
+    cycles = [cycle for members in game.player_agents if len(members) > 1 for cycle in (members, shuffle(members))]
     cycles += [shuffle(everyone), shuffle(everyone)] + ([] if cycles else [everyone])
     first, second = np.concatenate(cycles), np.concatenate([np.roll(cycle, 1) for cycle in cycles])
     adjacency = sparse(first != second, first, second, (len(everyone), len(everyone)))

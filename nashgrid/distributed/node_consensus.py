@@ -78,9 +78,7 @@ class Consensus:
         disagreement = self._weight * self._of_multipliers(multipliers)
         auxiliaries = auxiliaries + self._consensus_step * disagreement
         flows = self._weight * self._of_auxiliaries(auxiliaries)
-        ascent = (
-            self._blocks.mismatch(2 * after - before, multipliers) - (2 * flows - old_flows) - disagreement
-        )
+        ascent = self._blocks.mismatch(2 * after - before, multipliers) - (2 * flows - old_flows) - disagreement
         step = self._dual_step
         if step is None:
             step = 1 / (self._slowness * (compliance + self._graph_load))

@@ -41,9 +41,7 @@ def merged(views: Sequence[View]) -> View:
     }
     gap, size = np.sum([view.disagreement for view in views], axis=0)
     notes = {name: value for view in views for name, value in view.notes.items()}
-    return View(
-        **arrays, disagreement=(gap, size), residual=max(view.residual for view in views), notes=notes
-    )
+    return View(**arrays, disagreement=(gap, size), residual=max(view.residual for view in views), notes=notes)
 
 
 class Observer:
@@ -66,9 +64,7 @@ class Observer:
         # Within this many rounds every agent acts and every link is used.
         self._window = (4 * slowest + len(topology.whole) + waiting) / (1 - topology.loss.probability)
         self._lengths = np.sqrt(self._game.constraints.linear.power(2).sum(axis=1))
-        self._is_checked = ~self._game.constraints.uses(
-            slice(self._game.outputs.start, self._game.outputs.stop)
-        )
+        self._is_checked = ~self._game.constraints.uses(slice(self._game.outputs.start, self._game.outputs.stop))
         self.records: list[dict[str, float]] = []
         # The round, the point and the multipliers, at spaced rounds of the recent past.
         self.trail: list[tuple[int, Floats, Floats]] = []
@@ -97,18 +93,14 @@ class Observer:
         measures = {
             "change": max(self._change(rounds, now, sizes), _distance(now, last, sizes), view.residual),
             "violation": self._violation(point) / sizes[0],
-            "disagreement": max(
-                point_spread / sizes[0], spread / sizes[1], np.sqrt(gap / max(total, sizes[0] ** 2))
-            ),
+            "disagreement": max(point_spread / sizes[0], spread / sizes[1], np.sqrt(gap / max(total, sizes[0] ** 2))),
         }
         is_finite &= not any(map(math.isnan, measures.values()))
         record = {"round": rounds, "residual": max(measures.values()) if is_finite else np.nan}
         if self._reference is not None:
             error = np.linalg.norm(self.point[game.variable_columns] - self._reference)
             record["error"] = error / (np.linalg.norm(self._reference) or 1.0)
-        self.records.append(
-            record | measures | counters | view.notes | {"size": float(np.linalg.norm(now[0]))}
-        )
+        self.records.append(record | measures | counters | view.notes | {"size": float(np.linalg.norm(now[0]))})
         return self._ending(rounds, is_finite)
 
     def history(self) -> pd.DataFrame:
@@ -137,10 +129,7 @@ class Observer:
         if rounds.bit_count() <= 1 and len(self.view.rows):
             gradient = np.nan_to_num(game.pseudo_gradient.value(point), posinf=0.0, neginf=0.0)
             self.peaks[1] = max(self.peaks[1], 0.1 * np.linalg.norm(gradient) / (self._lengths.max() or 1.0))
-        floors = (
-            max(1e-3 * self.peaks[0], 1e-9 * min(game.typical_size, 1e3)),
-            max(1e-3 * self.peaks[1], 1e-300),
-        )
+        floors = (max(1e-3 * self.peaks[0], 1e-9 * min(game.typical_size, 1e3)), max(1e-3 * self.peaks[1], 1e-300))
         return max(now[0], floors[0]), max(now[1], floors[1])
 
     def _change(self, rounds: int, now: tuple[Floats, Floats], sizes: tuple[float, float]) -> float:
@@ -157,11 +146,7 @@ class Observer:
         recent, earlier = _distance(now, middle[1:], sizes), _distance(middle[1:], first[1:], sizes)
         ratio = recent / (rounds - middle[0]) * (middle[0] - first[0]) / max(earlier, 1e-300)
         # Movement at the level of rounding has no rate.
-        return (
-            recent
-            if recent < 1e-13
-            else min(recent * max(1.0, ratio / max(1 - ratio, 1e-3)), max(recent, 1.0))
-        )
+        return recent if recent < 1e-13 else min(recent * max(1.0, ratio / max(1 - ratio, 1e-3)), max(recent, 1.0))
 
     def _violation(self, point: Floats) -> float:
         game, lengths = self._game, self._lengths
@@ -195,16 +180,9 @@ class Observer:
             )
         if latest["residual"] < self._tol:
             return Ending(True, f"converged: the residual fell below {self._tol:.1e}")
-        if latest["size"] > BLOW_UP * max(
-            self._game.typical_size, *(row["size"] for row in self.records[:4])
-        ):
+        if latest["size"] > BLOW_UP * max(self._game.typical_size, *(row["size"] for row in self.records[:4])):
             return Ending(False, f"The run diverged: its values passed {latest['size']:.0e}. {advice} {hint}")
-        if (
-            self._tol > 0
-            and rounds >= self._algorithm.patience
-            and len(self.records) % 100 == 0
-            and self._is_stalled()
-        ):
+        if self._tol > 0 and rounds >= self._algorithm.patience and len(self.records) % 100 == 0 and self._is_stalled():
             return Ending(False, f"The run stalled, with {self.shortfall()}. {advice} {hint}")
         return None
 

@@ -41,16 +41,12 @@ class OutputGradients:
         pair, columns = ranges(*np.searchsorted(game.operator, targets[indirect] + [[0], [1]]))
         rows = np.searchsorted(measured, slopes.columns[entries[indirect[pair]]] - game.outputs.start)
         slots, term_slots = np.unique(rows * count + columns, return_inverse=True)
-        self._blocks = Link(
-            transport, "sensitivities", np.repeat(measurer, count), slots, game.operator[slots % count]
-        )
+        self._blocks = Link(transport, "sensitivities", np.repeat(measurer, count), slots, game.operator[slots % count])
 
         held_columns, here = np.flatnonzero(is_held[game.operator]), is_held[game.operator[columns]]
         self._size = len(held_columns)
         self._direct = np.flatnonzero(is_direct[entries[self._relay.wires]])
-        self._direct_columns = np.searchsorted(
-            held_columns, slopes.columns[entries[self._relay.wires[self._direct]]]
-        )
+        self._direct_columns = np.searchsorted(held_columns, slopes.columns[entries[self._relay.wires[self._direct]]])
         self._term_slopes = np.searchsorted(self._relay.wires, indirect[pair[here]])
         self._term_blocks = np.searchsorted(self._blocks.wires, term_slots[here])
         self._term_columns = np.searchsorted(held_columns, columns[here])
@@ -66,19 +62,14 @@ class OutputGradients:
         )
         on_decision = columns < game.decisions.stop
         on_output = (columns >= game.outputs.start) & (columns < game.outputs.stop)
-        self._decisions = Link(
-            transport, "decisions", game.operator, columns[on_decision], receivers[on_decision]
-        )
+        self._decisions = Link(transport, "decisions", game.operator, columns[on_decision], receivers[on_decision])
         slots = np.searchsorted(measured, columns[on_output] - game.outputs.start)
         self._measurements = Link(transport, "measurements", measurer, slots, receivers[on_output])
 
         own = np.flatnonzero(transport.is_held[readers])
         _, read, copies = functions.take(own).per_copy(readers[own])
         here = transport.is_held[receivers]
-        self._at_decisions, self._at_outputs = (
-            np.flatnonzero(on_decision[here]),
-            np.flatnonzero(on_output[here]),
-        )
+        self._at_decisions, self._at_outputs = (np.flatnonzero(on_decision[here]), np.flatnonzero(on_output[here]))
         self._at_parameters = np.flatnonzero(read >= game.parameters.start)
         self._parameters = ints(read[self._at_parameters] - game.parameters.start)
         # Prices stay at zero, since they act through the coupling's multipliers.
@@ -88,14 +79,10 @@ class OutputGradients:
         results = copies.symbolic(values)
         changes = ca.mtimes(ca.fabs(ca.jacobian(results, values)), reaches)
         self._slopes = FastCall(
-            ca.Function(
-                "slopes", [values, reaches], [ca.densify(ca.horzcat(results, changes).T)], {"cse": True}
-            )
+            ca.Function("slopes", [values, reaches], [ca.densify(ca.horzcat(results, changes).T)], {"cse": True})
         )
 
-    def __call__(
-        self, decisions: Floats, readings: Floats, sensitivity: Floats, parameters: Floats
-    ) -> Gradient:
+    def __call__(self, decisions: Floats, readings: Floats, sensitivity: Floats, parameters: Floats) -> Gradient:
         inputs, reach = self._inputs, np.abs(sensitivity).sum(axis=1)
         inputs[0, self._at_decisions] = self._decisions.exchange(decisions)
         inputs[:, self._at_outputs] = self._measurements.exchange(np.column_stack([readings, reach])).T

@@ -40,6 +40,4 @@ class Pace:
         self._laps.append((now - self._lap_began - self._napped, self._made))
         self._lap_began, self._made, self._napped = now, 0, 0.0
         usual = sorted(self._laps, key=lambda lap: lap[0] / lap[1])[:-1]
-        return (
-            sum(made for _, made in usual) / sum(seconds for seconds, _ in usual) if usual else float("inf")
-        )
+        return sum(made for _, made in usual) / sum(seconds for seconds, _ in usual) if usual else float("inf")

@@ -47,18 +47,14 @@ def unpack(packed: Any, classes: Classes) -> Any:
         return list(content.copy())
     if kind == "generator":
         state = unpack(content, classes)
-        bits = {bits.__name__: bits for bits in np.random.BitGenerator.__subclasses__()}[
-            state["bit_generator"]
-        ]()
+        bits = {bits.__name__: bits for bits in np.random.BitGenerator.__subclasses__()}[state["bit_generator"]]()
         bits.state = state
         return np.random.Generator(bits)
     members = {name: unpack(item, classes) for name, item in content.items()}
     if kind == "dict" or kind in _CONTAINERS:
         return members if kind == "dict" else _CONTAINERS[kind](members.values())
     if kind not in classes or _field_names(classes[kind]) not in (None, list(members)):
-        raise ValueError(
-            f"it holds a {kind} with the fields {', '.join(members)}, which the method does not have"
-        )
+        raise ValueError(f"it holds a {kind} with the fields {', '.join(members)}, which the method does not have")
     if issubclass(classes[kind], tuple):
         return tuple.__new__(classes[kind], members.values())
     value = SimpleNamespace() if classes[kind] is SimpleNamespace else object.__new__(classes[kind])
@@ -81,13 +77,9 @@ def redeal(olds: list[Any], templates: list[Any], path: str) -> list[Any]:
     """
     first = olds[0]
     if isinstance(first, tuple) and isinstance(first[1], dict):
-        if all(
-            isinstance(old, tuple) and old[0] == first[0] and list(old[1]) == list(first[1]) for old in olds
-        ):
+        if all(isinstance(old, tuple) and old[0] == first[0] and list(old[1]) == list(first[1]) for old in olds):
             dealt = {
-                key: redeal(
-                    [old[1][key] for old in olds], [_child(t, key) for t in templates], f"{path}.{key}"
-                )
+                key: redeal([old[1][key] for old in olds], [_child(t, key) for t in templates], f"{path}.{key}")
                 for key in first[1]
             }
             return [(first[0], {key: dealt[key][k] for key in dealt}) for k in range(len(templates))]
@@ -135,7 +127,5 @@ def _members(value: Any) -> dict[str, Any] | None:
     kind = type(value)
     if (names := _field_names(kind)) is not None:
         return {name: getattr(value, name) for name in names}
-    is_plain = (
-        kind.__new__ is object.__new__ and kind.__getstate__ is object.__getstate__ and not callable(value)
-    )
+    is_plain = kind.__new__ is object.__new__ and kind.__getstate__ is object.__getstate__ and not callable(value)
     return vars(value) if kind is SimpleNamespace or (is_plain and hasattr(value, "__dict__")) else None

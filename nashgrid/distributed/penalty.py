@@ -57,8 +57,7 @@ class _Agents(Team):
         # A linear cost in no coupling row can take almost any step.
         softening = np.where(is_coupled, 0.1, 1e-3)
         first = np.maximum(
-            np.nan_to_num(setup.jacobians[0].diagonal(), posinf=0.0),
-            softening * scales.force / scales.distance,
+            np.nan_to_num(setup.jacobians[0].diagonal(), posinf=0.0), softening * scales.force / scales.distance
         )
         pieces = Pieces.of(setup, np.ones(len(first)) if method.step_size else first)
         self.sets, self._softening = ScaledSets(setup, transport.held, pieces), softening[self.columns]
@@ -78,17 +77,13 @@ class _Agents(Team):
         """The Lagrangian's along each decision, or what stands in for it where the cost is nearly linear."""
         force = np.maximum(finite_size(reading.gradient), finite_size(self.pressure(reading.slopes, prices)))
         floor = self._softening * force.clip(1e-3 * self.force) / np.maximum(self.distance, np.abs(decisions))
-        return np.maximum(
-            reading.curvature + finite_size(self.pressure(reading.bends, np.abs(prices))), floor
-        )
+        return np.maximum(reading.curvature + finite_size(self.pressure(reading.bends, np.abs(prices))), floor)
 
     def metric(self, state: State, reading: Reading) -> Floats:
         """One over the steps from `ahead`, up to a common factor. They grow gradually, and shrink at once."""
         prices = self.prices(state, reading)
         penalties = finite_size(self.pressure(reading.slopes**2, state.weights * (prices != 0)))
-        return self.sets.fitted(
-            self.curvature(state.ahead, reading, prices) + penalties, state.metric / GROWTH
-        )
+        return self.sets.fitted(self.curvature(state.ahead, reading, prices) + penalties, state.metric / GROWTH)
 
     def row_stiffness(self, state: State, reading: Reading) -> Floats:
         """For each term, how much its row's multiplier must change to move the row's value by one."""
@@ -132,11 +127,7 @@ class Penalty(Algorithm):
         return _Agents(self, setup, transport)
 
     def init(self, agents: _Agents, transport: Transport) -> State:
-        start, zeros, normals = (
-            agents.start,
-            np.zeros(len(agents.rows)),
-            np.full(len(agents.sets.rows), np.nan),
-        )
+        start, zeros, normals = (agents.start, np.zeros(len(agents.rows)), np.full(len(agents.sets.rows), np.nan))
         metric = np.full(len(start), 1 / self.step_size if self.step_size else 1e-300)
         state = State(start, start, metric, zeros, zeros, zeros, normals, 1.0, 0, -1, 0.0)
         return self._next_stage(state, agents, agents.read(start))
@@ -148,9 +139,7 @@ class Penalty(Algorithm):
             state = state._replace(metric=agents.metric(state, reading))
         for _ in range(MOST_HALVINGS):
             is_lost = ~np.isfinite(gradient)
-            decisions, normals = agents.sets.descend(
-                start, np.where(is_lost, 0.0, gradient), caution * state.metric
-            )
+            decisions, normals = agents.sets.descend(start, np.where(is_lost, 0.0, gradient), caution * state.metric)
             reading, move = agents.read(decisions), decisions - start
             prices, pull, reached = (
                 agents.prices(state, reading),

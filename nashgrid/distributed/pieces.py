@@ -52,9 +52,7 @@ class ScaledSets(Sets):
     def __init__(self, setup: Setup, held: Ints, pieces: Pieces) -> None:
         passive = setup.passive(by_cluster=False)
         super().__init__(setup.game, [setup.agent_sets[agent] for agent in held], passive, pieces.metric)
-        self.pieces = Pieces(
-            np.searchsorted(self.columns, pieces.first[self.columns]), pieces.metric[self.columns]
-        )
+        self.pieces = Pieces(np.searchsorted(self.columns, pieces.first[self.columns]), pieces.metric[self.columns])
         self._has_say = ~(passive[self.columns] & self.pieces.any(~passive[self.columns]))
         pattern = setup.game.constraints.pattern[self.rows]
         self._column_of_row = np.searchsorted(self.columns, pattern.indices[pattern.indptr[:-1]])

@@ -78,9 +78,7 @@ class Plant:
         outputs = point[self._game.outputs]
         if (unknown := np.isnan(outputs)).any():
             try:
-                outputs[unknown] = self._model.solve(point, self._observers_memory)[self._game.outputs][
-                    unknown
-                ]
+                outputs[unknown] = self._model.solve(point, self._observers_memory)[self._game.outputs][unknown]
             except SolveError:
                 return outputs
         # Beyond a barrier the gradient may still be finite, and would lead to a false equilibrium.
@@ -153,17 +151,13 @@ class Plant:
         if isinstance(answer, Mapping | pd.Series):
             names, values = list(answer.keys()), [value for _, value in answer.items()]
             if unknown := [name for name in names if name not in self._place]:
-                raise SolveError(
-                    f"it returned {listing(unknown)}, but the outputs are {listing(self._outputs)}"
-                )
+                raise SolveError(f"it returned {listing(unknown)}, but the outputs are {listing(self._outputs)}")
             outputs[[self._place[name] for name in names]] = values
             return outputs
         readings = np.asarray(answer, dtype=float).ravel()
         if len(readings) not in (len(self._measured), len(outputs)):
             wanted = self._outputs[self._measured]
-            raise SolveError(
-                f"it returned {len(readings)} numbers for the {len(wanted)} outputs {listing(wanted)}"
-            )
+            raise SolveError(f"it returned {len(readings)} numbers for the {len(wanted)} outputs {listing(wanted)}")
         outputs[self._measured if len(readings) < len(outputs) else slice(None)] = readings
         return outputs
 

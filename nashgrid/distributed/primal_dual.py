@@ -83,14 +83,8 @@ class PrimalAgents:
         return Summary(self.sets.rows, primal.normals)
 
     def _wanted(self, decisions: Floats, force: Floats, slopes: Slopes) -> Floats:
-        floor = (
-            self._softening
-            * np.maximum(force, self._least_force)
-            / np.maximum(self._distance, np.abs(decisions))
-        )
-        return wanted_inverse(
-            self._safety * slopes.bound, slopes.curvature, floor, self._is_coupled, self._dual_weight
-        )
+        floor = self._softening * np.maximum(force, self._least_force) / np.maximum(self._distance, np.abs(decisions))
+        return wanted_inverse(self._safety * slopes.bound, slopes.curvature, floor, self._is_coupled, self._dual_weight)
 
     def _compliance(self, inverse: Floats, bound: Floats) -> Floats:
         return (self._overlaps @ (1 / reserve_of(inverse, bound))).reshape(self.blocks.shape) + self._elastic

@@ -58,8 +58,7 @@ class PushPull(TrackingMethod):
         if self.step_size:
             return self
         return replace(
-            self,
-            step_size=stable_step(setup, row_stochastic, column_stochastic, mix_first=True) / self.averaging,
+            self, step_size=stable_step(setup, row_stochastic, column_stochastic, mix_first=True) / self.averaging
         )
 
     def prepare(self, setup: Setup, transport: Transport) -> Estimators:
@@ -73,7 +72,5 @@ class PushPull(TrackingMethod):
         trackers = agents.mix_trackers(state.trackers) + gradients - state.gradients
         own = estimates.take(agents.own)
         moved, normals = agents.sets.project_with_multipliers(own - self.step_size * trackers)
-        estimates.put(
-            agents.own, (1 - self.averaging) * agents.resting_sets.project(own) + self.averaging * moved
-        )
+        estimates.put(agents.own, (1 - self.averaging) * agents.resting_sets.project(own) + self.averaging * moved)
         return Tracking(estimates, trackers, gradients, normals / self.step_size, disagreement)

@@ -51,9 +51,7 @@ class Updates:
                 flying.popleft()
             if len(flying) < window:
                 owed = self._owed.pop(target).items()
-                rows = [
-                    (name, tables[name].shape, slots, tables[name][0, slots]) for (name, _), slots in owed
-                ]
+                rows = [(name, tables[name].shape, slots, tables[name][0, slots]) for (name, _), slots in owed]
                 message = pickle.dumps((rows, self._since.pop(target)), pickle.HIGHEST_PROTOCOL)
                 flying.append(self._post.send(target, self._tag, message, confirmed=True))
 

@@ -42,9 +42,7 @@ class Perturbation:
 
     def __init__(self, count: int, frequencies: Sequence[float] | None) -> None:
         self.cycle = 2 * count + 1
-        self._frequencies = (
-            np.arange(1, count + 1) / self.cycle if frequencies is None else np.array(frequencies)
-        )
+        self._frequencies = np.arange(1, count + 1) / self.cycle if frequencies is None else np.array(frequencies)
         if self._frequencies.shape != (count,):
             raise ModelError(f"frequencies needs one number for each of the {count} set-points.")
         folded = np.abs(self._frequencies - np.round(self._frequencies))

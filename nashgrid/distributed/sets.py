@@ -22,11 +22,7 @@ def passive_columns(game: CompiledGame, acting_rows: Ints) -> Flags:
     """The decisions on which no cost, and no multiplier of the given rows, ever pushes."""
     passive = np.ones(game.width, dtype=bool)
     passive[game.cost_slopes.columns] = False
-    for pattern in (
-        game.constraints.pattern[acting_rows],
-        game.clearing.pattern,
-        game.output_equations.pattern,
-    ):
+    for pattern in (game.constraints.pattern[acting_rows], game.clearing.pattern, game.output_equations.pattern):
         passive[pattern.indices] = False
     return passive
 
@@ -39,11 +35,7 @@ def region_of(game: CompiledGame, columns: Ints, rows: Ints) -> Polyhedron:
         (taken.data, np.searchsorted(columns, taken.indices), taken.indptr), shape=(len(rows), len(columns))
     )
     return Polyhedron(
-        matrix,
-        game.row_lower[rows] - shift,
-        game.row_upper[rows] - shift,
-        game.lower[columns],
-        game.upper[columns],
+        matrix, game.row_lower[rows] - shift, game.row_upper[rows] - shift, game.lower[columns], game.upper[columns]
     )
 
 
@@ -73,9 +65,7 @@ class Sets:
         copies: dict[bytes, list[int]] = {}
         for number, (columns, _) in enumerate(sets):
             copies.setdefault(columns.tobytes(), []).append(number)
-        first_column, first_row = np.cumsum(
-            [(0, 0), *((len(own), len(rows)) for own, rows in sets)], axis=0
-        ).T
+        first_column, first_row = np.cumsum([(0, 0), *((len(own), len(rows)) for own, rows in sets)], axis=0).T
         for numbers in copies.values():
             columns, rows = sets[numbers[0]]
             for own_columns, own_rows in _pieces(game, columns, rows):
@@ -134,9 +124,7 @@ class Sets:
 def _stretched(region: Polyhedron, factors: Floats) -> Polyhedron:
     """The region in units in which a weighted distance is the plain one, so that solvers' tolerances fit."""
     matrix = sp.csr_array(region.matrix @ sp.diags_array(1 / factors))
-    return Polyhedron(
-        matrix, region.row_lower, region.row_upper, factors * region.lower, factors * region.upper
-    )
+    return Polyhedron(matrix, region.row_lower, region.row_upper, factors * region.lower, factors * region.upper)
 
 
 def _pieces(game: CompiledGame, columns: Ints, rows: Ints) -> list[tuple[Ints, Ints]]:
@@ -146,9 +134,7 @@ def _pieces(game: CompiledGame, columns: Ints, rows: Ints) -> list[tuple[Ints, I
     pattern = game.constraints.pattern[rows][:, columns]
     count, labels = connected_components(sp.block_array([[None, pattern], [pattern.T, None]]), directed=False)
     curved, flat = [], [(ints([]), ints([]))]
-    for own_rows, own in zip(
-        groups(labels[: len(rows)], count), groups(labels[len(rows) :], count), strict=True
-    ):
+    for own_rows, own in zip(groups(labels[: len(rows)], count), groups(labels[len(rows) :], count), strict=True):
         if len(own_rows) == 0 or len(own) == 0:
             continue
         if np.any(game.constraints.degrees[rows[own_rows]] > 1):

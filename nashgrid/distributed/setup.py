@@ -43,9 +43,7 @@ class Setup:
     @cached_property
     def agent_sets(self) -> list[tuple[Ints, Ints]]:
         """Columns and rows of each agent's own set."""
-        return list(
-            zip(self.game.agent_columns, groups(self.game.row_agent, len(self.game.agents)), strict=True)
-        )
+        return list(zip(self.game.agent_columns, groups(self.game.row_agent, len(self.game.agents)), strict=True))
 
     @cached_property
     def cluster_sets(self) -> list[tuple[Ints, Ints]]:
@@ -61,7 +59,10 @@ class Setup:
         """For each coupling row: an inequality's multiplier is not negative, and a price keeps to its bounds."""
         game, coupling = self.game, self.coupling
         free, factors = np.full(len(coupling.rows), np.inf), coupling.factors[len(coupling.rows) :]
-        lowest, highest = np.r_[-free, game.lower[game.prices] / factors], np.r_[free, game.upper[game.prices] / factors]
+        lowest, highest = (
+            np.r_[-free, game.lower[game.prices] / factors],
+            np.r_[free, game.upper[game.prices] / factors],
+        )
         return np.maximum(lowest, np.where(coupling.is_inequality, 0.0, -np.inf)), highest
 
     @cached_property

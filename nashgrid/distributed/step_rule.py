@@ -56,9 +56,7 @@ class StepRule:
         self.mean_compliance: Floats = np.where(total > 0, total / agents, 1.0)
 
 
-def wanted_inverse(
-    bound: Floats, curvature: Floats, floor: Floats, is_coupled: Flags, dual_weight: float
-) -> Floats:
+def wanted_inverse(bound: Floats, curvature: Floats, floor: Floats, is_coupled: Flags, dual_weight: float) -> Floats:
     """One over each step, from the bound and from the curvature along the decision itself."""
     return 0.62 * bound + dual_weight * np.maximum(1.5 * is_coupled * curvature, floor)
 
@@ -101,9 +99,7 @@ def _safety(setup: Setup, jacobian: Sparse, units: Floats, floor: Floats, worth:
 
     def measured(scales: Floats) -> float:
         right = sp.diags_array(scales)
-        return stiffness(
-            sp.csr_array(sp.diags_array(1 / (sums * scales)) @ jacobian @ right), equalities @ right
-        )
+        return stiffness(sp.csr_array(sp.diags_array(1 / (sums * scales)) @ jacobian @ right), equalities @ right)
 
     # Without coupling, the players' costs may be weighted at will. With it the proof covers Rosen's weights
     # only, but is far too cautious where they make the game barely monotone.

@@ -17,9 +17,7 @@ class _Agents(EdgeAgents):
     def __init__(self, plan: Plan, setup: Setup, transport: Transport) -> None:
         super().__init__(plan, setup, transport)
         everyone = np.arange(setup.topology.size)
-        self.outlooks = Link(
-            transport, "outlooks", everyone, plan.heads, plan.tails, graphs=setup.topology.whole
-        )
+        self.outlooks = Link(transport, "outlooks", everyone, plan.heads, plan.tails, graphs=setup.topology.whole)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -65,12 +65,8 @@ class Scales:
             tangents = sp.csr_array(functions.jacobian(start), copy=True)
             tangents.data[~np.isfinite(tangents.data)] = 0.0
             shift = np.nan_to_num(functions.value(start), posinf=0.0, neginf=0.0) - tangents @ start
-        distance, force = magnitudes(
-            setup, tangents, (game.row_lower[rows] - shift, game.row_upper[rows] - shift)
-        )
-        return Scales(
-            distance, force, np.maximum(finite_size(setup.jacobians[0].diagonal()), 0.1 * force / distance)
-        )
+        distance, force = magnitudes(setup, tangents, (game.row_lower[rows] - shift, game.row_upper[rows] - shift))
+        return Scales(distance, force, np.maximum(finite_size(setup.jacobians[0].diagonal()), 0.1 * force / distance))
 
 
 class Team:
@@ -130,9 +126,7 @@ class Team:
         """Sums over the whole game, of arrays over the decisions and then of arrays over the rows' terms."""
         count = len(self.transport.held)
         parts = [np.bincount(self.agent_of, values, count) for values in decisions]
-        parts += [
-            np.bincount(self.agent_of_term, np.where(self.speaks, values, 0), count) for values in terms or []
-        ]
+        parts += [np.bincount(self.agent_of_term, np.where(self.speaks, values, 0), count) for values in terms or []]
         return self.transport.total(np.column_stack(parts).astype(float))
 
     def row_totals(self, entries: Floats) -> Floats:
@@ -157,9 +151,7 @@ class Team:
         )
 
 
-def _summed(
-    rows: Ints, columns: Ints, partials: Functions, operator: Ints, count: int
-) -> tuple[Ints, Ints, Functions]:
+def _summed(rows: Ints, columns: Ints, partials: Functions, operator: Ints, count: int) -> tuple[Ints, Ints, Functions]:
     """The Jacobian's distinct entries, sorted by agent, row and column."""
     width = max(len(operator), 1)
     keys, places = np.unique((operator[columns] * count + rows) * width + columns, return_inverse=True)

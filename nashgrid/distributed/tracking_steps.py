@@ -41,9 +41,7 @@ def _agent_lipschitz(setup: Setup) -> Floats:
     return found if found.any() else np.full(agents, setup.flat_stiffness)
 
 
-def _largest_stable(
-    pull: Sparse, push: Sparse, cluster: np.ndarray, curvatures: Floats, mix_first: bool
-) -> float:
+def _largest_stable(pull: Sparse, push: Sparse, cluster: np.ndarray, curvatures: Floats, mix_first: bool) -> float:
     steps = np.geomspace(2.5, 1e-3, 50) / curvatures.max()
     # A few clusters stand for all: those with the stiffest agents.
     _, first = np.unique(cluster[np.argsort(-curvatures)], return_index=True)

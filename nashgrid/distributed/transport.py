@@ -79,9 +79,7 @@ class Transport:
 
     def _mixer(self, weighting: Weighting, values: Floats) -> "Mixer":
         if np.shape(values)[:1] != self.held.shape:
-            raise ModelError(
-                f"The transport needs a row for each of {len(self.held)} agents, not {np.shape(values)}."
-            )
+            raise ModelError(f"The transport needs a row for each of {len(self.held)} agents, not {np.shape(values)}.")
         # Each call of a round has its own link, since a delayed link remembers what went over it.
         self._calls += 1
         name = f"{weighting.__name__} {self._calls} {values.shape[1:]}"
@@ -172,13 +170,9 @@ class Link:
             past[transport.step % depth] = values
             keys = 2 * (self.senders * transport.topology.size + self.receivers) + 1
             lags = transport.topology.delay.lags(draws(transport.seed, transport.step, keys))
-            values = past[
-                (transport.step - lags * (self.senders != self.receivers)) % depth, np.arange(len(lags))
-            ]
+            values = past[(transport.step - lags * (self.senders != self.receivers)) % depth, np.arange(len(lags))]
         if self._can_fail:
-            down = self._absent[transport.step % len(self._absent)] | transport.lost(
-                self.senders, self.receivers
-            )
+            down = self._absent[transport.step % len(self._absent)] | transport.lost(self.senders, self.receivers)
             # The first exchange is the handshake, which is repeated until it succeeds.
             values[down] = transport.memory.get(f"{self._name}: last", values)[down]
             transport.memory[f"{self._name}: last"] = values.copy()
@@ -215,9 +209,7 @@ class Mixer:
         union.sort_indices()
         receivers, senders = row_of_entries(union), ints(union.indices)
         between = [sp.csr_array(merge.T @ graph @ merge) for graph in graphs]
-        self._link = link = Link(
-            transport, name, self._agents, senders, self._agents[receivers], sizes, None, between
-        )
+        self._link = link = Link(transport, name, self._agents, senders, self._agents[receivers], sizes, None, between)
         receivers, senders = receivers[link.wires], senders[link.wires]
         self._weights = [weighting(graph) for graph in ([union] if hold else graphs)]
         self._on_slots = [weights[held][:, link._route.slots] for weights in self._weights]

@@ -13,9 +13,7 @@ Weighting = Callable[[Sparse], Sparse]
 def metropolis(adjacency: Sparse) -> Sparse:
     """Symmetric and doubly stochastic, for an undirected graph."""
     degree, (receivers, senders) = adjacency.sum(axis=1), adjacency.nonzero()
-    links = sparse(
-        1 / (1 + np.maximum(degree[receivers], degree[senders])), receivers, senders, adjacency.shape
-    )
+    links = sparse(1 / (1 + np.maximum(degree[receivers], degree[senders])), receivers, senders, adjacency.shape)
     return sp.csr_array(links + sp.diags_array(1 - links.sum(axis=1)))
 
 

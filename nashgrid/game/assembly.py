@@ -25,11 +25,7 @@ class Packed:
         pairs = chain.from_iterable([form.products for form in forms])
         self.pairs = np.fromiter(chain.from_iterable(pairs), np.intp).reshape(-1, 2)
         self.factors = np.fromiter(chain.from_iterable([form.products.values() for form in forms]), float)
-        for rows, values in (
-            (numbers, self.constant),
-            (self.rows, self.slopes),
-            (self.pair_rows, self.factors),
-        ):
+        for rows, values in ((numbers, self.constant), (self.rows, self.slopes), (self.pair_rows, self.factors)):
             if len(faulty := rows[~np.isfinite(values)]):
                 raise ModelError(f"'{names[faulty[0]]}' has a coefficient that is infinite or not a number.")
         self.rest = None

@@ -49,9 +49,7 @@ def compile_game(game: Game, parameters: Sequence[Any] = ()) -> tuple[CompiledGa
     point. They may not scale an abs() or limit a range.
     """
     if not isinstance(game, Game):
-        raise ModelError(
-            f"Expected a nashgrid Game, not {type(game).__name__}. Declare one with Game(model)."
-        )
+        raise ModelError(f"Expected a nashgrid Game, not {type(game).__name__}. Declare one with Game(model).")
     with _room_to_work():
         roles = assign_roles(game)
         compiled = _Compilation(game, roles, parameters).result()
@@ -108,9 +106,7 @@ class _Compilation:
         contexts = [*map(Context, takes), Context()]
         self.cost_names = [f"cost of {name}" for name in game.agents]
         self.costs = [
-            maker.cost(
-                cost, Context(takes[roles.player_of_agent[agent]], True), agent, self.cost_names[agent]
-            )
+            maker.cost(cost, Context(takes[roles.player_of_agent[agent]], True), agent, self.cost_names[agent])
             for agent, cost in enumerate(roles.costs[:1] if game._cooperative else roles.costs)
         ]
         self.rows = [maker.constraint(row, contexts[holder], holder) for row, holder, _ in roles.constraints]
@@ -129,11 +125,7 @@ class _Compilation:
         reader.unused_extras = len(reader.extras) - len(extras)
         sums = {symbol: extra for symbol, extra in extras.items() if isinstance(extra, Aggregate)}
         parameters = {symbol: reader.extras[symbol - count] for symbol in reader.parameter_symbols.values()}
-        taken = {
-            symbol: extra
-            for symbol, extra in extras.items()
-            if symbol not in sums and symbol not in parameters
-        }
+        taken = {symbol: extra for symbol, extra in extras.items() if symbol not in sums and symbol not in parameters}
         givens = taken | parameters
 
         operator = ints(roles.operator + [split.agent for split in splits])
@@ -144,9 +136,7 @@ class _Compilation:
         # Negative symbols, the splits, index from the end.
         column_of = np.zeros(count + len(reader.extras) + len(splits), dtype=np.intp)
         column_of[symbols] = np.arange(width)
-        edges = np.cumsum(
-            [0, len(operator), len(roles.prices), len(roles.outputs), len(givens), len(sums)]
-        ).tolist()
+        edges = np.cumsum([0, len(operator), len(roles.prices), len(roles.outputs), len(givens), len(sums)]).tolist()
         names = [*reader.variables, *map(_extra_name, reader.extras), *reversed(splits)]
         lower, upper = self._bounds(column_of, width)
 
@@ -221,10 +211,7 @@ class _Compilation:
         forms = [Form()] * len(limits)
         for column, variable in zip(column_of.tolist(), self.reader.variables, strict=False):
             for row, bound in ((column, variable.lower), (width + column, variable.upper)):
-                if (
-                    bound is not None
-                    and not (form := self.maker.read(bound, Context(), SHARED, variable)).is_constant
-                ):
+                if bound is not None and not (form := self.maker.read(bound, Context(), SHARED, variable)).is_constant:
                     forms[row], limits[row] = form, 0.0
         bounds = self._pack(forms, ["a bound"] * len(forms)).functions(column_of, width)
         return replace(bounds, constant=bounds.constant + limits)
@@ -287,9 +274,7 @@ def _with_markets_oriented(game: CompiledGame) -> CompiledGame:
 
     Python may swap the sides of ==, so the costs decide: supply is what a higher price rewards.
     """
-    if not any(
-        part.uses(game.prices).any() for part in (game.costs, game.constraints, game.given_definitions)
-    ):
+    if not any(part.uses(game.prices).any() for part in (game.costs, game.constraints, game.given_definitions)):
         raise ModelError(
             f"No player's cost or constraint uses the price {listing(game.column_names[game.prices])}. "
             "Put it in the costs, or declare its constraint with add_shared."

@@ -43,9 +43,7 @@ class Selection:
             raise self._wrong_kind(f"'{str(given)[:80]}' ({type(given).__name__})")
 
     def _wrong_kind(self, found: str) -> ModelError:
-        return ModelError(
-            f"The {self.role} must be {self._kind.__name__} components of the model, not {found}."
-        )
+        return ModelError(f"The {self.role} must be {self._kind.__name__} components of the model, not {found}.")
 
 
 def _is_block(component: Any) -> bool:
@@ -62,9 +60,7 @@ def as_cost(minimize: Any, maximize: Any, holder: str) -> Any:
     if isinstance(goal, ComponentBase) and goal.is_indexed():
         raise ModelError(f"The cost of {holder} is the indexed '{goal.name}'. Pass one member, or their sum.")
     if not (isinstance(goal, Real) or (hasattr(goal, "is_numeric_type") and goal.is_numeric_type())):
-        raise ModelError(
-            f"The cost of {holder} must be a Pyomo expression or a number, not {type(goal).__name__}."
-        )
+        raise ModelError(f"The cost of {holder} must be a Pyomo expression or a number, not {type(goal).__name__}.")
     is_objective = getattr(goal, "ctype", None) is pyo.Objective
     if is_objective and maximize is None and not goal.is_minimizing():
         raise ModelError(f"The objective '{goal.name}' is to be maximized, but {holder} minimizes it.")

@@ -28,9 +28,7 @@ class Agent:
 class Player:
     """A player of a game, as returned by `Game.add_player`."""
 
-    def __init__(
-        self, game: "Game", name: Hashable, cost: Any, variables: Any, constraints: Any, takes: Any
-    ) -> None:
+    def __init__(self, game: "Game", name: Hashable, cost: Any, variables: Any, constraints: Any, takes: Any) -> None:
         self.name = name
         self._game = game
         self._cost = cost
@@ -42,9 +40,7 @@ class Player:
     def __repr__(self) -> str:
         return f"Player({self.name!r})"
 
-    def add_agent(
-        self, name: Hashable, minimize: Any = None, variables: Any = (), maximize: Any = None
-    ) -> None:
+    def add_agent(self, name: Hashable, minimize: Any = None, variables: Any = (), maximize: Any = None) -> None:
         """Add an agent with a private cost; the player's cost is the sum of its agents' costs.
 
         `variables` are those of the player's variables that this agent operates.
@@ -56,9 +52,7 @@ class Player:
             )
         cost = as_cost(minimize, maximize, f"agent '{name}'")
         if cost is None:
-            raise ModelError(
-                f"Agent '{name}' needs minimize= or maximize=. Use minimize=0 if it has no cost."
-            )
+            raise ModelError(f"Agent '{name}' needs minimize= or maximize=. Use minimize=0 if it has no cost.")
         agent = Agent(name, cost, Selection(variables, pyo.Var, f"variables of agent '{name}'"))
         _claim(self._game._agent_names, name, "agent")
         self._agents.append(agent)
@@ -71,9 +65,7 @@ class Game:
         if not isinstance(model, BlockData):
             raise ModelError(f"Game needs a Pyomo model, not {type(model).__name__}.")
         if not model.parent_component().is_constructed():
-            raise ModelError(
-                f"The model '{model.name}' is abstract. Pass the result of its create_instance()."
-            )
+            raise ModelError(f"The model '{model.name}' is abstract. Pass the result of its create_instance().")
         self.model = model
         self._players: list[Player] = []
         self._player_names: set[Hashable] = set()
@@ -146,10 +138,7 @@ class Game:
     def add_market(self, price: Any, constraint: Any) -> None:
         """Let a price that no player owns clear `supply >= demand` or `supply == demand`, index by index."""
         self._markets.append(
-            (
-                Selection(price, pyo.Var, "market prices"),
-                Selection(constraint, pyo.Constraint, "market constraints"),
-            )
+            (Selection(price, pyo.Var, "market prices"), Selection(constraint, pyo.Constraint, "market constraints"))
         )
 
     def add_outputs(self, variables: Any, equations: Any, measured_by: Any = None) -> None:

@@ -9,18 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from nashgrid.game.arrays import (
-    Flags,
-    Floats,
-    Ints,
-    Sparse,
-    groups,
-    ints,
-    ranges,
-    row_of_entries,
-    selection,
-    sparse,
-)
+from nashgrid.game.arrays import Flags, Floats, Ints, Sparse, groups, ints, ranges, row_of_entries, selection, sparse
 from nashgrid.game.nonlinear import Nonlinear, casadi_matrix, entries
 
 
@@ -110,9 +99,7 @@ class Functions:
         if len(self.left):
             rows, left, right, factors = self._product_terms
             slopes = np.concatenate([factors * point[right], factors * point[left]])
-            jacobian = jacobian + sparse(
-                slopes, np.tile(rows, 2), np.concatenate([left, right]), jacobian.shape
-            )
+            jacobian = jacobian + sparse(slopes, np.tile(rows, 2), np.concatenate([left, right]), jacobian.shape)
         if self.nonlinear:
             jacobian = jacobian + self.nonlinear.jacobian(point, jacobian.shape)
         return jacobian
@@ -128,11 +115,7 @@ class Functions:
         import casadi as ca
 
         products = entries(point, self.left) * entries(point, self.right)
-        values = (
-            ca.DM(self.constant)
-            + casadi_matrix(self.linear) @ point
-            + casadi_matrix(self.products) @ products
-        )
+        values = ca.DM(self.constant) + casadi_matrix(self.linear) @ point + casadi_matrix(self.products) @ products
         if self.nonlinear:
             scatter = casadi_matrix(selection(self.nonlinear.rows, len(self)).T)
             values += scatter @ self.nonlinear.function(entries(point, self.nonlinear.columns))
@@ -198,9 +181,7 @@ class Functions:
             return np.searchsorted(keys, copies * self.width + columns)
 
         rows = row_of_entries(self.linear)
-        linear = sparse(
-            self.linear.data, rows, place(copy_of_row[rows], self.linear.indices), (len(self), len(keys))
-        )
+        linear = sparse(self.linear.data, rows, place(copy_of_row[rows], self.linear.indices), (len(self), len(keys)))
         rows, left, right, factors = self._product_terms
         products = sparse(factors, rows, np.arange(len(rows)), (len(self), len(rows)))
         left, right = place(copy_of_row[rows], left), place(copy_of_row[rows], right)
@@ -212,9 +193,7 @@ class Functions:
                 rows = self.nonlinear.rows[members]
                 if part := Nonlinear.of(rows, self.nonlinear.columns, symbols, entries(terms, members)):
                     rests.append(replace(part, columns=place(copy, part.columns)))
-        functions = Functions(
-            self.constant, linear, products, left, right, Nonlinear.join(rests) if rests else None
-        )
+        functions = Functions(self.constant, linear, products, left, right, Nonlinear.join(rests) if rests else None)
         return keys // max(self.width, 1), keys % max(self.width, 1), functions
 
     def partials(self) -> "tuple[Ints, Ints, Functions]":
@@ -223,9 +202,7 @@ class Functions:
         _, left, right, factors = self._product_terms
         first, last = self.linear.nnz, self.linear.nnz + 2 * len(factors)
         constant = np.concatenate([self.linear.data, np.zeros(len(rows) - first)])
-        linear = sparse(
-            np.tile(factors, 2), np.arange(first, last), np.r_[right, left], (len(rows), self.width)
-        )
+        linear = sparse(np.tile(factors, 2), np.arange(first, last), np.r_[right, left], (len(rows), self.width))
         rest = self.nonlinear.partials(np.arange(last, len(rows))) if self.nonlinear else None
         return rows, columns, replace(Functions.affine(linear, constant), nonlinear=rest)
 
@@ -240,9 +217,7 @@ class Functions:
         pairs = self.products.indices
         return row_of_entries(self.products), self.left[pairs], self.right[pairs], self.products.data
 
-    def _with_rows(
-        self, constant: Floats, linear: Sparse, products: Sparse, rest: Nonlinear | None
-    ) -> "Functions":
+    def _with_rows(self, constant: Floats, linear: Sparse, products: Sparse, rest: Nonlinear | None) -> "Functions":
         pairs, packed = np.unique(products.indices, return_inverse=True)
         products = sp.csr_array((products.data, packed, products.indptr), shape=(len(constant), len(pairs)))
         return Functions(constant, linear, products, self.left[pairs], self.right[pairs], rest)

@@ -115,9 +115,7 @@ class Nonlinear:
 
         mapping = matrix[self.columns]
         columns, packed = np.unique(mapping.indices, return_inverse=True)
-        mapping = sp.csr_array(
-            (mapping.data, packed, mapping.indptr), shape=(len(self.columns), len(columns))
-        )
+        mapping = sp.csr_array((mapping.data, packed, mapping.indptr), shape=(len(self.columns), len(columns)))
         symbols = ca.SX.sym("z", len(columns))
         inputs = casadi_matrix(mapping) @ symbols + ca.DM(offset[self.columns])
         return Nonlinear.of(self.rows, ints(columns), symbols, self.function(inputs))
@@ -130,9 +128,7 @@ class Nonlinear:
         columns = np.unique(np.concatenate([part.columns for part in parts]))
         symbols = ca.SX.sym("z", len(columns))
         terms = [part.function(entries(symbols, np.searchsorted(columns, part.columns))) for part in parts]
-        return Nonlinear.of(
-            np.concatenate([part.rows for part in parts]), columns, symbols, ca.vertcat(*terms)
-        )
+        return Nonlinear.of(np.concatenate([part.rows for part in parts]), columns, symbols, ca.vertcat(*terms))
 
     @cached_property
     def _value(self) -> FastCall:

@@ -18,9 +18,7 @@ SMOOTH_FUNCTIONS = {
     *("exp", "log", "log10", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan"),
     *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
 }
-KINK_ADVICE = (
-    "abs() and positive_part() may only be scaled by constants and summed, or raised to a power above 1"
-)
+KINK_ADVICE = "abs() and positive_part() may only be scaled by constants and summed, or raised to a power above 1"
 
 Read = tuple[Callable[[Any], Any], Any, Any]
 
@@ -69,9 +67,7 @@ def _number(component: Any) -> Any:
 class Reader:
     """Symbols 0 to n - 1 are the free variables; givens and aggregates are numbered as they are met."""
 
-    def __init__(
-        self, variables: list[Any], agent_of_symbol: list[int], parameters: Sequence[Any] = ()
-    ) -> None:
+    def __init__(self, variables: list[Any], agent_of_symbol: list[int], parameters: Sequence[Any] = ()) -> None:
         self.variables = variables
         self.agent_of_symbol = agent_of_symbol
         self.symbol_of = {id(variable): symbol for symbol, variable in enumerate(variables)}
@@ -84,9 +80,7 @@ class Reader:
         self._handlers: dict[type, Callable[[Any], Form]] = {}
         self._context = Context()
         self._reads: list[Read] = []
-        self.parameter_symbols = {
-            id(parameter): self._extra(id(parameter), parameter) for parameter in parameters
-        }
+        self.parameter_symbols = {id(parameter): self._extra(id(parameter), parameter) for parameter in parameters}
 
     def begin(self) -> None:
         """Start a new pass over the model, in which earlier readings are checked before they are used."""
@@ -137,10 +131,7 @@ class Reader:
             (ParamData, self._parameter),
             (ex.SumExpression, self._sum),
             (ex.NegationExpression, lambda node: self._walk(node.arg(0)).scaled(-1.0)),
-            (
-                ex.ProductExpression,
-                lambda node: self._product(self._walk(node.arg(0)), self._walk(node.arg(1))),
-            ),
+            (ex.ProductExpression, lambda node: self._product(self._walk(node.arg(0)), self._walk(node.arg(1)))),
             (ex.DivisionExpression, self._division),
             (ex.PowExpression, self._power),
             (ex.AbsExpression, self._absolute),
@@ -230,9 +221,7 @@ class Reader:
         (weight, argument), smooth = base.kinks[0], base.smooth_part()
         if len(base.kinks) == 1 and smooth.is_zero():
             return weight * ca.fmax(self._smooth(argument), 0)
-        if len(base.kinks) == 1 and (
-            isinstance(node, ex.AbsExpression) or smooth.add(argument, weight / 2).is_zero()
-        ):
+        if len(base.kinks) == 1 and (isinstance(node, ex.AbsExpression) or smooth.add(argument, weight / 2).is_zero()):
             return weight / 2 * ca.fabs(self._smooth(argument))
         raise Unreadable(f"is not differentiable: {KINK_ADVICE}")
 

@@ -62,18 +62,14 @@ class _Casting:
         self.roles = Roles()
         model = game.model
         self.variables = {id(member): member for member in model.component_data_objects(pyo.Var)}
-        self.active = {
-            id(member): member for member in model.component_data_objects(pyo.Constraint, active=True)
-        }
+        self.active = {id(member): member for member in model.component_data_objects(pyo.Constraint, active=True)}
         self.claims: dict[int, str] = {}
         self.own_constraints: set[int] = set()
         for number, player in enumerate(game._players):
             self._add_player(number, player)
         for selection, weights in game._shared:
             numbered = None if weights is None else self._numbered(weights, selection)
-            self.roles.constraints += [
-                (member, SHARED, numbered) for member in self._claim_constraints(selection)
-            ]
+            self.roles.constraints += [(member, SHARED, numbered) for member in self._claim_constraints(selection)]
         for prices, constraints in game._markets:
             self._add_market(prices, constraints)
         for outputs in game._outputs:
@@ -83,9 +79,7 @@ class _Casting:
     def _add_player(self, number: int, player: Player) -> None:
         roles, first_agent = self.roles, len(self.roles.costs)
         if player._cost is None and not player._agents:
-            raise ModelError(
-                f"Player '{player.name}' has no cost: give it minimize= or maximize=, or add agents."
-            )
+            raise ModelError(f"Player '{player.name}' has no cost: give it minimize= or maximize=, or add agents.")
         roles.costs += [agent.cost for agent in player._agents] or [player._cost]
         roles.player_of_agent += [number] * (len(roles.costs) - first_agent)
         owned = self._claim_variables(player._variables)
@@ -113,13 +107,9 @@ class _Casting:
         self._claim_constraints(constraints)
         variables, rows = prices.members(), constraints.members()
         row_at = {row.index(): row for row in rows}
-        if len(row_at) == len(rows) == len(variables) and set(row_at) == {
-            price.index() for price in variables
-        }:
+        if len(row_at) == len(rows) == len(variables) and set(row_at) == {price.index() for price in variables}:
             rows = [row_at[price.index()] for price in variables]
-        elif len(rows) != len(variables) or (
-            len(rows) > 1 and len(prices.items) == len(constraints.items) == 1
-        ):
+        elif len(rows) != len(variables) or (len(rows) > 1 and len(prices.items) == len(constraints.items) == 1):
             raise ModelError(
                 f"The market prices {listing(item.name for item in prices.items)} and their constraints "
                 f"{listing(item.name for item in constraints.items)} must have the same index."
@@ -154,30 +144,22 @@ class _Casting:
         agents |= {name: number for number, name in enumerate(self.game.agents)}
         members = {id(member) for member in outputs.members()}
         measurer: dict[int, int] = {}
-        for who, what in (
-            measured_by.items() if isinstance(measured_by, Mapping) else [(measured_by, outputs.items)]
-        ):
+        for who, what in measured_by.items() if isinstance(measured_by, Mapping) else [(measured_by, outputs.items)]:
             if isinstance(who, ComponentBase) and who.ctype is pyo.Var:
                 who, what = what, who
             name = name_of(who)
             if not isinstance(name, Hashable) or name not in agents:
-                raise ModelError(
-                    f"measured_by names '{name}', which is not among the agents {listing(agents)}."
-                )
+                raise ModelError(f"measured_by names '{name}', which is not among the agents {listing(agents)}.")
             for variable in Selection(what, pyo.Var, f"outputs measured by '{name}'").members():
                 if id(variable) not in members:
-                    raise ModelError(
-                        f"'{name}' measures '{variable.name}', which is not one of these outputs."
-                    )
+                    raise ModelError(f"'{name}' measures '{variable.name}', which is not one of these outputs.")
                 measurer.setdefault(id(variable), agents[name])
         return measurer
 
     def _numbered(self, weights: dict[Hashable, float], selection: Selection) -> dict[int, float]:
         players, names = self.game.players, listing(item.name for item in selection.items)
         if unknown := [name for name in weights if name not in self.game._player_names]:
-            raise ModelError(
-                f"The weights of {names} name {listing(unknown)}; the players are {listing(players)}."
-            )
+            raise ModelError(f"The weights of {names} name {listing(unknown)}; the players are {listing(players)}.")
         if missing := [name for name in players if name not in weights]:
             raise ModelError(f"The weights of {names} lack the players {listing(missing)}.")
         return {number: float(weights[name]) for number, name in enumerate(players)}
@@ -186,9 +168,7 @@ class _Casting:
         free = {id(member): member for member in selection.members() if not member.fixed}
         for key, variable in free.items():
             if key not in self.variables:
-                raise ModelError(
-                    f"The {selection.role} include '{variable.name}', which is not in the game's model."
-                )
+                raise ModelError(f"The {selection.role} include '{variable.name}', which is not in the game's model.")
             self._claim(variable, selection.role)
         domains = {id(variable.domain): variable for variable in free.values()}
         if not all(variable.is_continuous() for variable in domains.values()):
@@ -200,9 +180,7 @@ class _Casting:
         constraints = self._active(selection)
         for key, constraint in constraints.items():
             if key in self.own_constraints:
-                raise ModelError(
-                    f"'{constraint.name}' is a player's own constraint and among the {selection.role}."
-                )
+                raise ModelError(f"'{constraint.name}' is a player's own constraint and among the {selection.role}.")
             self._claim(constraint, selection.role)
         return list(constraints.values())
 
@@ -217,9 +195,7 @@ class _Casting:
         members = selection.members()
         for member in members:
             if id(member) not in self.active and member.model() is not self.game.model.model():
-                raise ModelError(
-                    f"The {selection.role} include '{member.name}', which is not in the game's model."
-                )
+                raise ModelError(f"The {selection.role} include '{member.name}', which is not in the game's model.")
         return {id(member): member for member in members if id(member) in self.active}
 
     def _settle_the_rest(self) -> None:
@@ -231,23 +207,15 @@ class _Casting:
                 f"No player owns {listing(orphans)}. Give each variable to a player, "
                 "declare it with add_market or add_outputs, or fix it."
             )
-        rest = [
-            row
-            for key, row in self.active.items()
-            if key not in self.claims and key not in self.own_constraints
-        ]
+        rest = [row for key, row in self.active.items() if key not in self.claims and key not in self.own_constraints]
         if rest and not self.game._shares_the_rest:
             raise ModelError(
                 f"Nobody holds the active constraint {listing(row.name for row in rest)}. "
                 "Pass it in a player's constraints=, declare it with add_shared, or deactivate it."
             )
-        owner = (
-            {id(v): agent for v, agent in zip(roles.decisions, roles.operator, strict=True)} if rest else {}
-        )
+        owner = {id(v): agent for v, agent in zip(roles.decisions, roles.operator, strict=True)} if rest else {}
         for constraint in rest:
-            variables = (
-                identify_variables(constraint.expr, include_fixed=False) if self.game._cooperative else []
-            )
+            variables = identify_variables(constraint.expr, include_fixed=False) if self.game._cooperative else []
             holders = {owner.get(id(variable), SHARED) for variable in variables}
             roles.constraints.append((constraint, holders.pop() if len(holders) == 1 else SHARED, None))
 

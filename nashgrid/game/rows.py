@@ -93,9 +93,7 @@ class RowMaker:
 
     def smooth(self, form: Form, source: Any) -> Form:
         if form.kinks:
-            raise ModelError(
-                f"'{source.name}' uses abs() or positive_part(), which is not supported in its role."
-            )
+            raise ModelError(f"'{source.name}' uses abs() or positive_part(), which is not supported in its role.")
         return form
 
     def _range(self, constraint: Any, context: Context, holder: int) -> Row:
@@ -104,21 +102,15 @@ class RowMaker:
             for part, absent in zip(constraint.expr.args, (-math.inf, 0.0, math.inf), strict=True)
         )
         if not (lower.is_constant and upper.is_constant):
-            raise ModelError(
-                f"The range '{constraint.name}' has variables in a limit. Write two inequalities."
-            )
+            raise ModelError(f"The range '{constraint.name}' has variables in a limit. Write two inequalities.")
         return self._checked(Row(body, lower.constant, upper.constant, constraint, holder))
 
     def _checked(self, row: Row) -> Row:
         if not (row.lower < math.inf and row.upper > -math.inf):
-            raise ModelError(
-                f"'{row.source.name}' has a limit that is not a number, or that nothing can meet."
-            )
+            raise ModelError(f"'{row.source.name}' has a limit that is not a number, or that nothing can meet.")
         return row
 
-    def _split(
-        self, form: Form, direction: float, source: Any, holder: int, agent: int | None = None
-    ) -> Form:
+    def _split(self, form: Form, direction: float, source: Any, holder: int, agent: int | None = None) -> Form:
         if not form.kinks:
             return form
         smooth = form.smooth_part()

@@ -51,9 +51,7 @@ def own_slopes(functions: Functions, holder: Ints, owner: Ints, outputs: slice, 
     """
     first_aggregate = functions.width - sums.shape[0]
     if functions.is_affine and functions.linear.indices.max(initial=-1) < first_aggregate:
-        matrix = (
-            functions.linear if functions.linear.has_canonical_format else functions.linear.tocoo().tocsr()
-        )
+        matrix = functions.linear if functions.linear.has_canonical_format else functions.linear.tocoo().tocsr()
         rows, columns = row_of_entries(matrix), ints(matrix.indices)
         direct = _direct(rows, columns, holder, owner, outputs)
         constants = Functions.affine(sp.csr_array((len(direct), functions.width)), matrix.data[direct])
@@ -76,9 +74,7 @@ def own_slopes(functions: Functions, holder: Ints, owner: Ints, outputs: slice, 
     width = max(functions.width, 1)
     positions, entry = np.unique(rows[terms] * width + targets, return_inverse=True)
     values = partials.combine(sparse(factors, entry, terms, (len(positions), len(partials))))
-    return Slopes(
-        ints(positions // width), ints(positions % width), values, (len(functions), functions.width)
-    )
+    return Slopes(ints(positions // width), ints(positions % width), values, (len(functions), functions.width))
 
 
 def _direct(rows: Ints, columns: Ints, holder: Ints, owner: Ints, outputs: slice) -> Ints:

@@ -33,17 +33,13 @@ class Limit:
     maximum: float = math.inf
 
 
-def cooperative_game(
-    decisions: Mapping[str, Decision], cost: Sequence[Term], limits: Mapping[str, Limit]
-) -> Game:
+def cooperative_game(decisions: Mapping[str, Decision], cost: Sequence[Term], limits: Mapping[str, Limit]) -> Game:
     """The model has the variable `y[decision]`, the objective `cost` and the constraint `limit[name]`."""
     m = pyo.ConcreteModel("cooperative")
     m.y = pyo.Var(list(decisions), bounds=lambda _, name: (decisions[name].minimum, decisions[name].maximum))
 
     def total(terms: Sequence[Term]) -> Any:
-        return sum(
-            math.prod((m.y[name] for name in names), start=coefficient) for coefficient, names in terms
-        )
+        return sum(math.prod((m.y[name] for name in names), start=coefficient) for coefficient, names in terms)
 
     def within(_: pyo.ConcreteModel, name: str) -> Any:
         limit = limits[name]

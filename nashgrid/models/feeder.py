@@ -48,9 +48,7 @@ def feeder_game(
         raise ModelError(f"The voltage limits and their margin leave no band: {lowest:g} to {highest:g} p.u.")
     names = [str(name) for name in inverters["name"]]
     if not names or len(set(names)) < len(names):
-        raise ModelError(
-            f"A feeder needs inverters, each with a name of its own; it has {listing(names) or 'none'}."
-        )
+        raise ModelError(f"A feeder needs inverters, each with a name of its own; it has {listing(names) or 'none'}.")
     bus_of = dict(zip(names, map(str, inverters["bus"]), strict=True))
     rating = dict(zip(names, inverters["rating_kva"] / 1e3, strict=True))
     peak_kw = inverters.reindex(columns=["peak_kw"])["peak_kw"].fillna(inverters["rating_kva"])
@@ -109,9 +107,7 @@ def _require_buses(network: RadialNetwork, buses: Iterable[Any], what: str) -> N
 
 def _per_bus(network: RadialNetwork, loads: pd.DataFrame, active: str, reactive: str) -> dict[str, complex]:
     total = dict.fromkeys(network.buses, 0j)
-    for bus, kw, kvar in loads.reindex(columns=["bus", active, reactive], fill_value=0.0).itertuples(
-        index=False
-    ):
+    for bus, kw, kvar in loads.reindex(columns=["bus", active, reactive], fill_value=0.0).itertuples(index=False):
         total[str(bus)] += complex(kw, kvar) / 1e3
     return total
 

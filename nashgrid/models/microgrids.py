@@ -77,8 +77,6 @@ def _build_microgrid(
     # In MWh, so that the shadow price is in money per MWh whatever the length of a slot.
     block.balance = pyo.Constraint(
         slots,
-        rule=lambda b, t: (
-            hours * (sum(unit.power[t] for _, unit in units) + trader.net[t]) == hours * b.demand[t]
-        ),
+        rule=lambda b, t: hours * (sum(unit.power[t] for _, unit in units) + trader.net[t]) == hours * b.demand[t],
     )
     return units

@@ -63,10 +63,7 @@ class RadialNetwork:
         """Each bus's voltage and the power that reaches it, by backward and forward sweeps, if they settle."""
         voltage = dict.fromkeys(self.buses, complex(slack_voltage))
         for _ in range(_MOST_SWEEPS):
-            current = {
-                bus: ((demand[bus] + shunt[bus] * abs(at) ** 2) / at).conjugate()
-                for bus, at in voltage.items()
-            }
+            current = {bus: ((demand[bus] + shunt[bus] * abs(at) ** 2) / at).conjugate() for bus, at in voltage.items()}
             for bus, branch in reversed(self.branches.items()):
                 current[branch.parent] += current[bus] / branch.ratio
             before = dict(voltage)
@@ -143,10 +140,7 @@ def add_power_flow(
         if bus == network.slack:
             return m.angle[bus] == 0
         z, across = branches[bus].impedance, m.angle[branches[bus].parent] - m.angle[bus]
-        return (
-            sending(bus) * m.voltage[bus] * pyo.sin(across)
-            == z.imag * m.inflow_p[bus] - z.real * m.inflow_q[bus]
-        )
+        return sending(bus) * m.voltage[bus] * pyo.sin(across) == z.imag * m.inflow_p[bus] - z.real * m.inflow_q[bus]
 
     return (
         [m.voltage, m.angle, m.inflow_p, m.inflow_q],

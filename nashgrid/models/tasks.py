@@ -47,9 +47,7 @@ class Worker:
 
 def task_game(workers: Mapping[str, Worker], tasks: Mapping[str, Task]) -> Game:
     """The model has the variable `work[worker, output]`, `price[task]` and the shared constraint `done[task]`."""
-    outputs = {
-        (name, key): output for name, worker in workers.items() for key, output in worker.outputs.items()
-    }
+    outputs = {(name, key): output for name, worker in workers.items() for key, output in worker.outputs.items()}
     served = {output.task for output in outputs.values()}
     if unknown := sorted(served - tasks.keys()):
         raise ModelError(f"Outputs go to {listing(unknown)}, which the tasks do not list.")
@@ -66,25 +64,17 @@ def task_game(workers: Mapping[str, Worker], tasks: Mapping[str, Task]) -> Game:
     delivered: dict[str, list[Any]] = {name: [] for name in tasks}
     for key, output in outputs.items():
         delivered[output.task].append(output.delivery * m.work[key])
-    m.price = pyo.Expression(
-        m.tasks, rule=lambda m, j: m.base_price[j] - m.price_slope[j] * sum(delivered[j])
-    )
+    m.price = pyo.Expression(m.tasks, rule=lambda m, j: m.base_price[j] - m.price_slope[j] * sum(delivered[j]))
     m.done = pyo.Constraint(m.tasks, rule=lambda m, j: sum(delivered[j]) == m.task_load[j])
 
     game = Game(m)
     for name, worker in workers.items():
         x = {key: m.work[name, key] for key in worker.outputs}
         if unknown := sorted({key for pair in worker.quadratic_costs for key in pair} - x.keys()):
-            raise ModelError(
-                f"The quadratic costs of '{name}' name {listing(unknown)}, not among its outputs."
-            )
+            raise ModelError(f"The quadratic costs of '{name}' name {listing(unknown)}, not among its outputs.")
         own = [(output, x[key]) for key, output in worker.outputs.items()]
         cost = (
-            sum(
-                output.effort_cost * (work + 1) * pyo.log(work + 1)
-                for output, work in own
-                if output.effort_cost
-            )
+            sum(output.effort_cost * (work + 1) * pyo.log(work + 1) for output, work in own if output.effort_cost)
             + (sum(output.weight * work for output, work in own) - worker.target) ** 2
             + sum(factor * x[first] * x[second] for (first, second), factor in worker.quadratic_costs.items())
         )

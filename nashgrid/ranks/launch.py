@@ -108,9 +108,7 @@ def _place() -> tuple[int, int]:
 def _is_in_pool() -> bool:
     """Whether this is a rank's child, or runs under `python -m mpi4py.futures`, where each task stands alone."""
     is_child = os.environ.get(RANK_PROCESS, str(os.getpid())) != str(os.getpid())
-    has_futures = not {"mpi4py.futures", "-mmpi4py.futures", "mpi4py.futures.server"}.isdisjoint(
-        sys.orig_argv
-    )
+    has_futures = not {"mpi4py.futures", "-mmpi4py.futures", "mpi4py.futures.server"}.isdisjoint(sys.orig_argv)
     pools = sys.modules.get("multiprocessing")
     return is_child or has_futures or bool(pools and pools.parent_process())
 

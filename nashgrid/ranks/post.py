@@ -46,11 +46,7 @@ class Post:
         while not copying.Test():
             time.sleep(1e-3)
             if time.perf_counter() > patience:
-                print(
-                    f"nashgrid is still waiting for the other ranks. {ALL_OR_ONE}",
-                    file=sys.stderr,
-                    flush=True,
-                )
+                print(f"nashgrid is still waiting for the other ranks. {ALL_OR_ONE}", file=sys.stderr, flush=True)
                 patience = np.inf
         self.rank: int = self._comm.rank
         self.size: int = self._comm.size
@@ -94,9 +90,7 @@ class Post:
         """Each rank's own from rank 0's list."""
         if self.rank > 0:
             return pickle.loads(self.take(0, BROADCAST))
-        self.finish(
-            [self.send(target, BROADCAST, pickle.dumps(items[target])) for target in range(1, len(items))]
-        )
+        self.finish([self.send(target, BROADCAST, pickle.dumps(items[target])) for target in range(1, len(items))])
         return items[0]
 
     def finish(self, requests: list[Any]) -> None:
@@ -139,15 +133,11 @@ class Post:
     def close(self, error: BaseException | None) -> BaseException | None:
         """End the block once all ranks have. Returns the error that all of them raise, that of the lowest rank."""
         verdicts = self._verdicts[self._block]
-        verdicts[self.rank] = (
-            None if error is None else not isinstance(error, _Abandoned) and _packed(error, self.rank)
-        )
+        verdicts[self.rank] = None if error is None else not isinstance(error, _Abandoned) and _packed(error, self.rank)
         self._tell_all(CLOSE, verdicts[self.rank])
 
         def is_closed() -> bool:
-            return not self._leaving and all(
-                other in verdicts or other in self._exited for other in self._others
-            )
+            return not self._leaving and all(other in verdicts or other in self._exited for other in self._others)
 
         interruption = None
         try:

@@ -60,9 +60,7 @@ class Conditions:
         unknowns = np.zeros(len(self.lower))
         unknowns[: len(point)] = point
         if row_multipliers is not None:
-            unknowns[self.multipliers] = np.r_[row_multipliers, np.zeros(len(self.bounded_outputs))][
-                self.rows
-            ]
+            unknowns[self.multipliers] = np.r_[row_multipliers, np.zeros(len(self.bounded_outputs))][self.rows]
         return np.clip(unknowns, self.lower, self.upper)
 
 
@@ -150,10 +148,7 @@ class _Layout:
         slopes = game.slopes(game.output_equations, np.full(self.outputs, SHARED))
         owners = np.r_[game.owner, np.full(game.width - len(game.owner), SHARED)][slopes.columns]
         picks, players = self._for_each_player(owners == SHARED, owners)
-        factors, targets = (
-            self.adjoint(players, slopes.rows[picks]),
-            self.place(players, slopes.columns[picks]),
-        )
+        factors, targets = (self.adjoint(players, slopes.rows[picks]), self.place(players, slopes.columns[picks]))
         return self._times(slopes.values.take(picks), factors, targets)
 
     def _for_each_player(self, repeated: np.ndarray, players: Ints) -> tuple[Ints, Ints]:
@@ -192,7 +187,6 @@ def widened(functions: Functions, width: int) -> Functions:
 def _sum(parts: list[Functions]) -> Functions:
     if all(part.is_affine for part in parts):
         return Functions.affine(
-            sum((part.linear for part in parts[1:]), parts[0].linear),
-            np.sum([part.constant for part in parts], axis=0),
+            sum((part.linear for part in parts[1:]), parts[0].linear), np.sum([part.constant for part in parts], axis=0)
         )
     return Functions.stack(parts).combine(sp.hstack([sp.eye_array(len(parts[0]), format="csr")] * len(parts)))

@@ -36,15 +36,10 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 
 def as_expressions(functions: Functions, symbols: Sequence[Any]) -> list[Any]:
     """One expression for each row, with `symbols` in place of the columns."""
-    products = [
-        symbols[i] * symbols[j]
-        for i, j in zip(functions.left.tolist(), functions.right.tolist(), strict=True)
-    ]
+    products = [symbols[i] * symbols[j] for i, j in zip(functions.left.tolist(), functions.right.tolist(), strict=True)]
     terms: list[list[Any]] = [[constant] for constant in functions.constant.tolist()]
     for matrix, factors in ((functions.linear.tocoo(), symbols), (functions.products.tocoo(), products)):
-        for row, column, value in zip(
-            matrix.row.tolist(), matrix.col.tolist(), matrix.data.tolist(), strict=True
-        ):
+        for row, column, value in zip(matrix.row.tolist(), matrix.col.tolist(), matrix.data.tolist(), strict=True):
             terms[row].append(value * factors[column])
     if rest := functions.nonlinear:
         for row, term in zip(rest.rows.tolist(), _replayed(rest, symbols), strict=True):
@@ -56,10 +51,7 @@ def _replayed(rest: Nonlinear, symbols: Sequence[Any]) -> list[Any]:
     """Run CasADi's list of instructions on Pyomo's objects."""
     import casadi as ca
 
-    function, names = (
-        rest.function,
-        {getattr(ca, name): name[3:] for name in dir(ca) if name.startswith("OP_")},
-    )
+    function, names = (rest.function, {getattr(ca, name): name[3:] for name in dir(ca) if name.startswith("OP_")})
     work: dict[int, Any] = {}
     terms: list[Any] = [0.0] * len(rest.rows)
     for step in range(function.n_instructions()):

@@ -29,12 +29,7 @@ class Feasibility:
         )
         same = sp.eye_array(game.givens.stop - first)
         self.rows = Functions.stack(
-            [
-                game.constraints,
-                game.clearing,
-                game.output_equations,
-                definitions.combine(sp.hstack([same, -same])),
-            ]
+            [game.constraints, game.clearing, game.output_equations, definitions.combine(sp.hstack([same, -same]))]
         )
         self.lower = np.r_[game.row_lower, np.where(np.isinf(game.upper[game.prices]), 0.0, -np.inf), zero]
         self.upper = np.r_[game.row_upper, np.where(np.isinf(game.lower[game.prices]), 0.0, np.inf), zero]
@@ -78,19 +73,12 @@ class Feasibility:
             return None
         rows = np.flatnonzero(np.abs(found.row_multipliers) > 1e-5)
         columns = np.flatnonzero(np.abs(found.bound_multipliers[: game.width]) > 1e-5)
-        return (
-            f"The game appears to be infeasible: no point was found that meets {self._named(rows, columns)}."
-        )
+        return f"The game appears to be infeasible: no point was found that meets {self._named(rows, columns)}."
 
     def _named(self, rows: Ints, columns: Ints) -> str:
         game, names = self.game, []
         for row in rows.tolist():
-            for family in (
-                game.row_names,
-                game.clearing_names,
-                game.equation_names,
-                game.column_names[game.givens],
-            ):
+            for family in (game.row_names, game.clearing_names, game.equation_names, game.column_names[game.givens]):
                 if 0 <= row < len(family):
                     names.append(family[row])
                 row -= len(family)
@@ -109,11 +97,7 @@ def _balanced(region: Polyhedron) -> Polyhedron:
     factors, units = balance_rows(region.matrix, limits, region.lower, region.upper)
     scaled = sp.diags_array(factors) @ region.matrix @ sp.diags_array(units)
     return Polyhedron(
-        scaled,
-        factors * region.row_lower,
-        factors * region.row_upper,
-        region.lower / units,
-        region.upper / units,
+        scaled, factors * region.row_lower, factors * region.row_upper, region.lower / units, region.upper / units
     )
 
 
@@ -138,9 +122,7 @@ def verdict_on(best: Certificate, tol: float) -> str:
     if runaways := [player for player, regret in best.regret.items() if regret == np.inf]:
         cause = f"No equilibrium was found, and the problem of player {listing(runaways)} appears to be unbounded."
     elif best.residual <= best.tol and not best.broken:
-        cause = (
-            "The points that meet the first-order conditions are not equilibria, and the game may have none."
-        )
+        cause = "The points that meet the first-order conditions are not equilibria, and the game may have none."
     else:
         cause = (
             "No equilibrium was found. The game may have none, as when a cost keeps falling without a bound to "
@@ -161,8 +143,7 @@ def unbounded(problem: Problem, clock: Clock) -> str | None:
     row_lower = np.where(np.isinf(problem.upper), -constant, -np.inf)
     row_upper = np.where(np.isinf(problem.lower), -constant, np.inf)
     found = conflict(
-        Polyhedron(problem.jacobian(zero), row_lower, row_upper, problem.lower, problem.upper),
-        min(clock.left(), 60.0),
+        Polyhedron(problem.jacobian(zero), row_lower, row_upper, problem.lower, problem.upper), min(clock.left(), 60.0)
     )
     columns = problem.free[found.rows] if found else np.zeros(0, dtype=int)
     if len(columns := columns[columns < game.decisions.stop]) == 0:

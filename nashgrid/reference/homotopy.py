@@ -38,9 +38,7 @@ def follow_path(problem: Problem, start: Floats, clock: Clock) -> Floats:
                 problem, curve.inside(here)[0], clock, (here[:-1] < problem.lower, here[:-1] > problem.upper)
             )
             best, least = (x, error) if error < least else (best, least)
-        if least <= 1e3 * EXACT or not (
-            length > 1e-12 and 1e-10 < here[-1] <= 1 and np.abs(here).max() < 1e10
-        ):
+        if least <= 1e3 * EXACT or not (length > 1e-12 and 1e-10 < here[-1] <= 1 and np.abs(here).max() < 1e10):
             break
     return best
 
@@ -59,10 +57,7 @@ class _Curve:
         radius = np.hypot(gaps, t)
         # Each bound pushes x inside by (radius - gap) / 2.
         pushes = np.where(gaps > 0, t**2 / (radius + np.abs(gaps)), radius - gaps) / 2
-        moves = (
-            total_by(bounded, part, len(z))
-            for part in (signs * pushes, pushes / radius, signs * t / radius / 2)
-        )
+        moves = (total_by(bounded, part, len(z)) for part in (signs * pushes, pushes / radius, signs * t / radius / 2))
         shift, flattening, along_t = moves
         return self.problem.clip(z + shift), np.maximum(1 - flattening, 1e-14), along_t
 

@@ -23,9 +23,7 @@ class _Iterate:
     forces: Floats
 
     def moved(self, step: "_Iterate", length: float) -> "_Iterate":
-        return _Iterate(
-            self.x + length * step.x, self.gaps + length * step.gaps, self.forces + length * step.forces
-        )
+        return _Iterate(self.x + length * step.x, self.gaps + length * step.gaps, self.forces + length * step.forces)
 
     def reach(self, step: "_Iterate") -> float:
         """The length of the step at which a gap or a force vanishes."""
@@ -111,9 +109,7 @@ class _Path:
         """How far the path is from its end, relative to the size of the point."""
         now, sizes = self.now, self.problem.sizes(self.now.x, self.value, self.jacobian) + 1.0
         products = now.gaps * now.forces / (sizes * (1.0 + np.abs(now.x)))[self.bounded]
-        return max(
-            float(np.max(np.abs(self.residual) / sizes, initial=0.0)), float(products.max(initial=0.0))
-        )
+        return max(float(np.max(np.abs(self.residual) / sizes, initial=0.0)), float(products.max(initial=0.0)))
 
     def sides(self) -> tuple[Flags, Flags]:
         """A bound holds if its gap shrinks faster than its force (Tapia's indicator), whatever the units."""
@@ -166,10 +162,7 @@ class _Path:
             floor = min(1e-3, 0.5 * (now.gaps * now.forces).min() / now.barrier)
             for _ in range(60):
                 moved = now.moved(step, length)
-                if (
-                    floor * moved.barrier <= (moved.gaps * moved.forces).min()
-                    and moved.barrier < 100 * now.barrier
-                ):
+                if floor * moved.barrier <= (moved.gaps * moved.forces).min() and moved.barrier < 100 * now.barrier:
                     break
                 length *= 0.8
         return length

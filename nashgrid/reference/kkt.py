@@ -111,17 +111,13 @@ def _names(conditions: Conditions) -> list[str]:
 def _add_condition(block: Any, name: str, variable: Any, function: Any, lower: float, upper: float) -> None:
     """Only pairs of two inequalities are written, which every one of Pyomo's transformations takes."""
     # A zero term keeps a constant function a Pyomo expression.
-    function = (
-        function if hasattr(function, "is_expression_type") else function + pyo.Expression(expr=0) * variable
-    )
+    function = function if hasattr(function, "is_expression_type") else function + pyo.Expression(expr=0) * variable
     floor, ceiling = (
         float(limit) if own is None or pyo.value(own) != limit else own
         for own, limit in ((variable.lower, lower), (variable.upper, upper))
     )
     if np.isfinite(lower) and np.isfinite(upper):
-        block.pairs[f"{name} at its upper bound"] = complements(
-            block.upper_force[name] >= 0, variable <= ceiling
-        )
+        block.pairs[f"{name} at its upper bound"] = complements(block.upper_force[name] >= 0, variable <= ceiling)
         function = function + block.upper_force[name]
     if np.isfinite(lower):
         block.pairs[name] = complements(variable >= floor, function >= 0)
@@ -131,9 +127,7 @@ def _add_condition(block: Any, name: str, variable: Any, function: Any, lower: f
         block.equations[name] = function == 0
 
 
-def _add_prices(
-    block: Any, conditions: Conditions, source: Source, symbols: list[Any], copies: dict[int, Any]
-) -> None:
+def _add_prices(block: Any, conditions: Conditions, source: Source, symbols: list[Any], copies: dict[int, Any]) -> None:
     game = conditions.game
     prices: dict[str, Any] = {}
     block.multipliers_of, block.constraint_of = ComponentMap(), ComponentMap()

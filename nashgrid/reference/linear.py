@@ -17,12 +17,7 @@ _DENSE_SHARE = 0.08
 # Added to the diagonal, so that repeated rows and flat directions leave the factors regular. Refinement
 # against the matrix itself then removes its effect wherever the system has a solution.
 _SHIFT, _SHIFT_WITH_PIVOTS = 1e-9, 1e-11
-_QUICK = {
-    "diag_pivot_thresh": 0.0,
-    "relax": 1,
-    "panel_size": 1,
-    "options": {"SymmetricMode": True, "Equil": False},
-}
+_QUICK = {"diag_pivot_thresh": 0.0, "relax": 1, "panel_size": 1, "options": {"SymmetricMode": True, "Equil": False}}
 
 
 class Systems:

@@ -41,9 +41,7 @@ def semismooth_newton(problem: Problem, start: Floats, clock: Clock, most_steps:
         if least <= EXACT or idle > _PATIENCE or not np.isfinite(merit):
             break
         merits.append(merit)
-        moved = _step(
-            problem, x, sp.diags_array(along_value) @ jacobian, residual, along_x, along_value, max(merits)
-        )
+        moved = _step(problem, x, sp.diags_array(along_value) @ jacobian, residual, along_x, along_value, max(merits))
         if moved is None:
             break
         x = moved
@@ -51,13 +49,7 @@ def semismooth_newton(problem: Problem, start: Floats, clock: Clock, most_steps:
 
 
 def _step(
-    problem: Problem,
-    x: Floats,
-    matrix: Sparse,
-    residual: Floats,
-    along_x: Floats,
-    along_value: Floats,
-    ceiling: float,
+    problem: Problem, x: Floats, matrix: Sparse, residual: Floats, along_x: Floats, along_value: Floats, ceiling: float
 ) -> Floats | None:
     systems, merit = Systems(sp.csr_array(matrix)), float(np.linalg.norm(residual))
     for damping in _DAMPINGS:
@@ -68,9 +60,7 @@ def _step(
     return _search(problem, x, -gradient * merit**2 / max(gradient @ gradient, 1e-300), merit, merit, 40)
 
 
-def _search(
-    problem: Problem, x: Floats, step: Floats, merit: float, ceiling: float, trials: int
-) -> Floats | None:
+def _search(problem: Problem, x: Floats, step: Floats, merit: float, ceiling: float, trials: int) -> Floats | None:
     for length in 0.5 ** np.arange(trials):
         moved = x + length * step if problem.is_linear else problem.clip(x + length * step)
         value = problem.value(moved)

@@ -84,9 +84,7 @@ class Potential:
                 yield self._unknowns(found)
         for _ in range(1 if gradient.is_affine else _RECENTRINGS):
             program = _program(gradient, rows, slacks, prices, bounds, x)
-            found = solve_nlp(
-                program, np.r_[x, np.zeros(len(prices))], 1e-10, clock.left(), {"max_iter": 500}
-            )
+            found = solve_nlp(program, np.r_[x, np.zeros(len(prices))], 1e-10, clock.left(), {"max_iter": 500})
             if found.status in ("infeasible", "unbounded") or not np.isfinite(found.point).all():
                 return
             x = found.point[:count]
@@ -97,12 +95,7 @@ class Potential:
 
 
 def _program(
-    gradient: Functions,
-    rows: Functions,
-    slacks: Sparse,
-    prices: Floats,
-    bounds: tuple[Floats, Floats],
-    centre: Floats,
+    gradient: Functions, rows: Functions, slacks: Sparse, prices: Floats, bounds: tuple[Floats, Floats], centre: Floats
 ) -> Program:
     """The potential is the gradient's integral from the centre, by Gauss's rule, which is exact near the centre."""
     import casadi as ca
@@ -117,10 +110,5 @@ def _program(
     objective = ca.dot(mean, path) + ca.dot(ca.SX(ca.DM(prices)), missed)
     zero = np.zeros(len(rows))
     return Program(
-        ca.vertcat(x, missed),
-        objective,
-        rows.symbolic(x) + casadi_matrix(slacks) @ missed,
-        zero,
-        zero,
-        *bounds,
+        ca.vertcat(x, missed), objective, rows.symbolic(x) + casadi_matrix(slacks) @ missed, zero, zero, *bounds
     )

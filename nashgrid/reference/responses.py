@@ -24,9 +24,7 @@ def has_one_cost(game: CompiledGame) -> bool:
 def joint_minimum(conditions: Conditions, start: Floats, clock: Clock) -> Floats:
     """The unknowns at a local minimum of the one cost."""
     game = conditions.game
-    return _respond(
-        conditions, start, 0, np.arange(game.decisions.stop), np.arange(len(game.constraints)), clock
-    )
+    return _respond(conditions, start, 0, np.arange(game.decisions.stop), np.arange(len(game.constraints)), clock)
 
 
 def best_responses(conditions: Conditions, start: Floats, clock: Clock) -> Iterator[Floats]:
@@ -45,9 +43,7 @@ def best_responses(conditions: Conditions, start: Floats, clock: Clock) -> Itera
             return
 
 
-def _respond(
-    conditions: Conditions, unknowns: Floats, player: int, own: Ints, rows: Ints, clock: Clock
-) -> Floats:
+def _respond(conditions: Conditions, unknowns: Floats, player: int, own: Ints, rows: Ints, clock: Clock) -> Floats:
     import casadi as ca
 
     game, point = conditions.game, unknowns[: conditions.game.width]
@@ -55,9 +51,7 @@ def _respond(
     moves = sp.csr_array(game.lift[:, columns])
     offset = point - moves @ point[columns]
     limits = Functions.stack([game.constraints.take(rows), game.output_equations]).substitute(moves, offset)
-    cost = game.costs.combine(
-        sp.csr_array(selection(game.player_agents[player], len(game.agents)).sum(axis=0)[None])
-    )
+    cost = game.costs.combine(sp.csr_array(selection(game.player_agents[player], len(game.agents)).sum(axis=0)[None]))
     # A row that this player cannot move is not its concern.
     moved = np.flatnonzero(np.diff(limits.pattern.indptr))
     zero, symbols = np.zeros(len(game.output_equations)), ca.SX.sym("x", len(columns))

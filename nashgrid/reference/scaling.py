@@ -65,17 +65,10 @@ def _fit(pattern: Sparse, diagonal: Floats, right: Floats, guess: Floats) -> Flo
         return guess
     size, transposed, shape = pattern.shape[0], pattern.T, (len(right), len(right))
     system = LinearOperator(
-        shape,
-        lambda v: diagonal * v + np.concatenate([pattern @ v[size:], transposed @ v[:size]]),
-        dtype=float,
+        shape, lambda v: diagonal * v + np.concatenate([pattern @ v[size:], transposed @ v[:size]]), dtype=float
     )
     return cg(
-        system,
-        right,
-        guess,
-        rtol=1e-3,
-        maxiter=40,
-        M=LinearOperator(shape, lambda v: v / diagonal, dtype=float),
+        system, right, guess, rtol=1e-3, maxiter=40, M=LinearOperator(shape, lambda v: v / diagonal, dtype=float)
     )[0]
 
 

@@ -46,9 +46,7 @@ class Memory:
 class Search:
     """`given` holds the values of the user's variables, with NaN where there is none."""
 
-    def __init__(
-        self, conditions: Conditions, given: Floats, clock: Clock, memory: Memory | None = None
-    ) -> None:
+    def __init__(self, conditions: Conditions, given: Floats, clock: Clock, memory: Memory | None = None) -> None:
         self.conditions, self.game, self.given, self.clock = conditions, conditions.game, given, clock
         self.rng = np.random.default_rng(0)
         self.start = self.latest = conditions.unknowns(defined_point(self.game, given, self.rng))
@@ -69,9 +67,7 @@ class Search:
             yield from self._from_given()
         if memory is not None and (is_loaded or np.array_equal(self.given, memory.given, equal_nan=True)):
             start = self.problem.clip(self.problem.scaled(memory.unknowns))
-            yield self._candidate(
-                "active-set", self.problem, polish(self.problem, start, self.clock, guesses=12)[0]
-            )
+            yield self._candidate("active-set", self.problem, polish(self.problem, start, self.clock, guesses=12)[0])
         if memory is not None:
             self.problem = Problem(self.conditions, self.start)
         if is_loaded:
@@ -118,9 +114,7 @@ class Search:
         for number in range(10):
             start = self._nudged(self._restart(number))
             problem = self._problem_near(start)
-            yield from self._settled(
-                "homotopy", problem, follow_path(problem, problem.scaled(start), self.clock)
-            )
+            yield from self._settled("homotopy", problem, follow_path(problem, problem.scaled(start), self.clock))
 
     def ipopt(self) -> Iterator[Candidate]:
         for number in range(10):
@@ -144,9 +138,7 @@ class Search:
 
     def milp(self) -> Iterator[Candidate]:
         if not self.problem.is_linear:
-            raise ModelError(
-                "The method 'milp' needs quadratic costs and linear constraints. Use method='auto'."
-            )
+            raise ModelError("The method 'milp' needs quadratic costs and linear constraints. Use method='auto'.")
         return (self._candidate("milp", self.problem, x) for x in by_branching(self.problem, self.clock))
 
     def _from_given(self) -> Iterator[Candidate]:
@@ -251,9 +243,7 @@ class Search:
     def _scattered(self, unknowns: Floats, spread: float) -> Floats:
         width = self.game.width
         units = self.problem.unscaled(np.ones(len(self.problem)))[:width]
-        point = scattered(
-            self.game, unknowns[:width], spread * (np.abs(units) + np.abs(unknowns[:width])), self.rng
-        )
+        point = scattered(self.game, unknowns[:width], spread * (np.abs(units) + np.abs(unknowns[:width])), self.rng)
         point[self.game.outputs] = unknowns[self.game.outputs]
         return self.conditions.unknowns(defined_point(self.game, point, self.rng))
 

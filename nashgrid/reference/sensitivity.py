@@ -32,9 +32,7 @@ class Sensitivity:
     a DataFrame with one column for each member. `degenerate` says that the derivatives may be one-sided.
     """
 
-    def __init__(
-        self, indices: list[Any] | None, ends: list[tuple[Result, Result, float]], degenerate: bool
-    ) -> None:
+    def __init__(self, indices: list[Any] | None, ends: list[tuple[Result, Result, float]], degenerate: bool) -> None:
         self._indices, self._ends, self.degenerate = indices, ends, degenerate
 
     def value(self, item: Any) -> Any:
@@ -97,9 +95,7 @@ class _Tangents:
 
     def __init__(self, conditions: Conditions, unknowns: Floats) -> None:
         problem = Problem(conditions, unknowns) if len(unknowns) == len(conditions.lower) else None
-        is_within = problem and np.array_equal(
-            unknowns, np.clip(unknowns, conditions.lower, conditions.upper)
-        )
+        is_within = problem and np.array_equal(unknowns, np.clip(unknowns, conditions.lower, conditions.upper))
         if not (problem and is_within and problem.error(problem.scaled(unknowns)) < 1e-6):
             raise ModelError("The model has changed since this equilibrium was found. Solve it again first.")
         x = problem.scaled(unknowns)
@@ -114,9 +110,7 @@ class _Tangents:
         self.doubts: list[str] = []
         if (is_weak := is_held & (np.abs(value) <= _ZERO * problem.sizes(x, value, jacobian))).any():
             names = listing(dict.fromkeys(map(conditions.name, problem.free[is_weak].tolist())))
-            self.doubts.append(
-                f"{names} binds with a zero multiplier, so the derivatives may hold on one side only"
-            )
+            self.doubts.append(f"{names} binds with a zero multiplier, so the derivatives may hold on one side only")
         # A singular system answers a random push with a huge step along its null space.
         step, is_regular = self._solves(np.random.default_rng(0).normal(size=len(moving)))
         if not is_regular:
@@ -148,9 +142,7 @@ class _Tangents:
 Change = tuple[Floats, Floats, Floats]
 
 
-def _exact_changes(
-    game: Game, conditions: Conditions, unknowns: Floats, members: list[Any]
-) -> list[Change] | None:
+def _exact_changes(game: Game, conditions: Conditions, unknowns: Floats, members: list[Any]) -> list[Change] | None:
     """For each member, the derivatives of the functions and bounds; None if it scales abs() or limits a range."""
     try:
         other = conditions_of(compile_game(game, members)[0])
@@ -158,20 +150,14 @@ def _exact_changes(
         return None
     compiled, moved = other.game, _carried(unknowns, conditions, other)
     assert compiled.moving_bounds is not None
-    jacobian, bounds = (
-        other.functions.jacobian(moved),
-        compiled.moving_bounds.jacobian(moved[: compiled.width]),
-    )
+    jacobian, bounds = (other.functions.jacobian(moved), compiled.moving_bounds.jacobian(moved[: compiled.width]))
     # How the aggregates' and givens' own rows change is folded into the rows that read them.
     follows = compiled.given_definitions.jacobian(moved[: compiled.width])[:, compiled.parameters].toarray()
     follows[len(follows) - len(members) :] = np.eye(len(members))
     slopes, limits = jacobian[:, compiled.givens], bounds[:, compiled.parameters].toarray()
     if len(compiled.output_equations) and limits.reshape(2, compiled.width, -1)[:, compiled.outputs].any():
         return None
-    return [
-        _placed(conditions, other, slopes @ follows[:, k], *np.split(limits[:, k], 2))
-        for k in range(len(members))
-    ]
+    return [_placed(conditions, other, slopes @ follows[:, k], *np.split(limits[:, k], 2)) for k in range(len(members))]
 
 
 def _differenced_changes(game: Game, conditions: Conditions, unknowns: Floats, member: Any) -> Change:
@@ -189,18 +175,14 @@ def _carried(unknowns: Floats, conditions: Conditions, other: Conditions) -> Flo
     """The unknowns in another compilation of the same game, whose givens and aggregates may differ."""
     game, own, duals = other.game, conditions.game.outputs.stop, unknowns[conditions.game.width :]
     if (game.outputs.stop, len(other.lower) - game.width) != (own, len(duals)):
-        raise ModelError(
-            "The game changes its form at this value of the Param, so it has no derivative there."
-        )
+        raise ModelError("The game changes its form at this value of the Param, so it has no derivative there.")
     point = np.zeros(game.width)
     point[:own] = unknowns[:own]
     point[game.parameters] = game.given_definitions.constant[game.parameters.start - game.givens.start :]
     return np.r_[game.complete(point, keep_splits=True), duals]
 
 
-def _placed(
-    conditions: Conditions, other: Conditions, functions: Floats, lower: Floats, upper: Floats
-) -> Change:
+def _placed(conditions: Conditions, other: Conditions, functions: Floats, lower: Floats, upper: Floats) -> Change:
     own, placed = conditions.game.outputs.stop, np.zeros((3, len(conditions.lower)))
     placed[:, :own] = functions[:own], lower[:own], upper[:own]
     placed[0, conditions.game.width :] = functions[other.game.width :]

@@ -29,9 +29,7 @@ _TRIES_DESPITE_SUSPICION = 4
 _memories: WeakKeyDictionary[Game, Memory] = WeakKeyDictionary()
 
 
-def solve(
-    game: Game, method: str = "auto", tol: float = 1e-9, time_limit: float | None = None
-) -> Equilibrium:
+def solve(game: Game, method: str = "auto", tol: float = 1e-9, time_limit: float | None = None) -> Equilibrium:
     """A certified equilibrium, or `SolveError` with the cause and the best point found.
 
     `method` is "auto", "interior-point", "newton", "homotopy", "ipopt", "potential" or "milp". `tol` bounds the
@@ -42,9 +40,7 @@ def solve(
         raise ModelError(f"solve has no method {method!r}. Its methods are {listing(['auto', *METHODS])}.")
     with np.errstate(all="ignore"):
         attempt = _Attempt(game, tol, time_limit, remembers=method == "auto")
-        return next(
-            attempt.certified(attempt.automatic() if method == "auto" else METHODS[method](attempt.search))
-        )
+        return next(attempt.certified(attempt.automatic() if method == "auto" else METHODS[method](attempt.search)))
 
 
 def list_equilibria(
@@ -89,9 +85,7 @@ class _Attempt:
     def automatic(self) -> Iterator[Candidate]:
         yield from self.search.first_tries()
         if self._proof is None:
-            yield from islice(
-                self.search.later_tries(), _TRIES_DESPITE_SUSPICION if self._suspicion else None
-            )
+            yield from islice(self.search.later_tries(), _TRIES_DESPITE_SUSPICION if self._suspicion else None)
 
     def certified(self, candidates: Iterable[Candidate]) -> Iterator[Equilibrium]:
         """Yield the distinct candidates that pass; raise SolveError if none does, or if time runs out."""
@@ -155,9 +149,7 @@ class _Attempt:
 
     def _closest(self) -> Equilibrium:
         if self.judged:
-            return min(
-                self.judged, key=lambda result: (not result.certificate.ok, result.certificate.residual)
-            )
+            return min(self.judged, key=lambda result: (not result.certificate.ok, result.certificate.residual))
         if self.best is None or self.best.error == np.inf:
             return self._result(Candidate("its start", self.search.start, np.inf, self.search.problem))
         return self._result(self.best)

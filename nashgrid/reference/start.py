@@ -46,15 +46,11 @@ def defined_point(game: CompiledGame, given: Floats, rng: np.random.Generator) -
 def sized_point(game: CompiledGame, near: Floats) -> Floats:
     """A point whose decisions have the sizes that the constraints and markets suggest, whatever the user's units."""
     rows = Functions.stack([game.constraints, game.clearing])
-    limits = np.r_[
-        np.where(np.isfinite(game.row_upper), game.row_upper, game.row_lower), np.zeros(len(game.clearing))
-    ]
+    limits = np.r_[np.where(np.isfinite(game.row_upper), game.row_upper, game.row_lower), np.zeros(len(game.clearing))]
     matrix = rows.jacobian(near)[:, game.decisions]
     limits = limits - rows.value(near) + matrix @ near[game.decisions]
     margins = np.ones(game.width)
-    margins[game.decisions] = balance_rows(
-        matrix, limits, game.lower[game.decisions], game.upper[game.decisions]
-    )[1]
+    margins[game.decisions] = balance_rows(matrix, limits, game.lower[game.decisions], game.upper[game.decisions])[1]
     point = _inside(game, np.zeros(game.width), margins)
     point[game.outputs] = near[game.outputs]
     return point
@@ -107,9 +103,7 @@ def _inside(game: CompiledGame, point: Floats, margin: float | Floats) -> Floats
     return np.clip(point, game.lower + room, game.upper - room)
 
 
-def fitted_duals(
-    problem: Problem, unknowns: Floats, clock: Clock, only_if_near: bool = False
-) -> Floats | None:
+def fitted_duals(problem: Problem, unknowns: Floats, clock: Clock, only_if_near: bool = False) -> Floats | None:
     """The scaled unknowns, with the multipliers and adjoints that fit the point best.
 
     With `only_if_near`, None for a point that is far from feasible, which a fit would be wasted on.
@@ -122,9 +116,7 @@ def fitted_duals(
     is_row = (problem.free >= multipliers.start) & (problem.free < multipliers.stop)
     is_adjoint, is_decision = problem.free >= multipliers.stop, problem.free < game.decisions.stop
     excess = value / problem.sizes(x, value, jacobian)
-    is_slack = np.where(excess > 0, np.isfinite(problem.lower), np.isfinite(problem.upper)) & (
-        np.abs(excess) > _NEAR
-    )
+    is_slack = np.where(excess > 0, np.isfinite(problem.lower), np.isfinite(problem.upper)) & (np.abs(excess) > _NEAR)
     if only_if_near and (~is_slack & (np.abs(excess) > _NEAR))[~is_decision & ~is_adjoint].any():
         return None
     duals, rows = np.flatnonzero(is_row & ~is_slack | is_adjoint), np.flatnonzero(is_decision | is_adjoint)

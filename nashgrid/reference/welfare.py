@@ -84,9 +84,7 @@ def social_optimum(
         raise ModelError("The social cost must not use a market price, which a planner does not have.")
 
     planner = Game(game.model)
-    planner.add_player(
-        "planner", source.variables[:count], cost, constraints=source.constraints + source.clearing
-    )
+    planner.add_player("planner", source.variables[:count], cost, constraints=source.constraints + source.clearing)
     if source.equations:
         planner.add_outputs(source.variables[count:], source.equations)
     try:
@@ -112,6 +110,4 @@ def _with_prices(optimum: Equilibrium, equilibrium: Equilibrium, prices: list[An
     point = optimum.point.copy()
     point[[column_of[id(price)] for price in prices]] = -np.sign(agreement) * optimum._row_multipliers[rows]
     point = np.clip(point, planned.lower, planned.upper)
-    return Equilibrium(
-        optimum.game, planned, optimum.source, point, optimum.multipliers, method=optimum.method
-    )
+    return Equilibrium(optimum.game, planned, optimum.source, point, optimum.multipliers, method=optimum.method)

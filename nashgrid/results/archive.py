@@ -25,10 +25,7 @@ def write_archive(path: str | os.PathLike[str], kind: str, version: int, content
     """Store numbers, text, dates, arrays and DataFrames, in lists, tuples and dicts. Anything else becomes text."""
     arrays: list[Any] = []
     document = {"format": f"nashgrid {kind}", "version": version, "content": _encoded(content, arrays)}
-    with (
-        atomic_write(path) as file,
-        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as pack,
-    ):
+    with atomic_write(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as pack:
         pack.writestr(DOCUMENT, json.dumps(document, allow_nan=False))
         for number, array in enumerate(arrays):
             with pack.open(f"{number}.npy", "w", force_zip64=True) as member:
@@ -104,9 +101,7 @@ def _decoded(value: Any, pack: zipfile.ZipFile) -> Any:
     if tag == "frame":
         columns, mixed, labels, names = inner
         columns |= {name: pd.Series(columns[name], dtype=object) for name in mixed}
-        return (
-            pd.DataFrame(columns).set_axis(pd.Index(labels).set_names(names)) if columns else pd.DataFrame()
-        )
+        return pd.DataFrame(columns).set_axis(pd.Index(labels).set_names(names)) if columns else pd.DataFrame()
     if tag in _TIMES:
         return _TIMES[tag].fromisoformat(inner)
     return {"float": float, "tuple": tuple}[tag](inner)

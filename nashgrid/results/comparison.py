@@ -73,9 +73,7 @@ def compare(run: Result, reference: Result, tol: float = 1e-4) -> Comparison:
     with np.errstate(all="ignore"):
         error, distances = _gap(values, target), np.abs(values - target)
         costs, reference_costs = run.costs, reference.costs
-        cost_gap = _gap(
-            np.array([costs[name] for name in reference_costs]), np.array([*reference_costs.values()])
-        )
+        cost_gap = _gap(np.array([costs[name] for name in reference_costs]), np.array([*reference_costs.values()]))
         price_gap = _price_gap(run, reference, order, rows)
         # Unique decisions can go with many market prices.
         is_decision = ~reference._answers.is_price
@@ -86,9 +84,7 @@ def compare(run: Result, reference: Result, tol: float = 1e-4) -> Comparison:
     return Comparison(ok, error, tol, consensus_gap, cost_gap, price_gap, decided_by, worst, summary)
 
 
-def _verdict(
-    run: Result, reference: Result, error: float, tol: float, decisions_agree: bool
-) -> tuple[bool, str, str]:
+def _verdict(run: Result, reference: Result, error: float, tol: float, decisions_agree: bool) -> tuple[bool, str, str]:
     gap = f"relative error {error:.1e}, tolerance {tol:g}"
     if error <= tol:
         return True, "error", f"Verified: the run agrees with the reference ({gap})."

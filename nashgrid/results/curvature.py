@@ -38,9 +38,7 @@ def prove_semidefinite(
         if len(open_columns := np.flatnonzero(np.isnan(needed[block]))) == 0:
             break
         trial = sp.csr_array(shifted + penalty * squares if penalty else shifted)
-        failures = np.bincount(
-            block[open_columns], ~_positive_pivots(trial[open_columns][:, open_columns]), count
-        )
+        failures = np.bincount(block[open_columns], ~_positive_pivots(trial[open_columns][:, open_columns]), count)
         needed[np.isnan(needed) & (failures == 0)] = penalty
     is_proved = ~np.isnan(needed) | (np.bincount(block, minlength=count) == 0)
     added = inverse @ sp.diags_array(np.nan_to_num(needed)[block]) @ squares @ inverse
@@ -91,9 +89,7 @@ def _without_multiples(matrix: Sparse, equalities: Sparse) -> Sparse:
     is_dense = np.diff(matrix.indptr) > LONG_ROW
     outside = equalities @ sp.diags_array(1.0 - is_dense)
     lengths = outside.multiply(outside).sum(axis=1)
-    factors = (
-        sp.diags_array(is_dense * 1.0) @ matrix @ outside.T @ sp.diags_array(1 / np.maximum(lengths, 1e-300))
-    )
+    factors = sp.diags_array(is_dense * 1.0) @ matrix @ outside.T @ sp.diags_array(1 / np.maximum(lengths, 1e-300))
     terms = factors @ equalities
     rest = sp.csr_array(matrix - terms - terms.T)
     return sp.csr_array(rest.multiply(abs(rest) > 1e-12 * abs(matrix)))

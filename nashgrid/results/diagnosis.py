@@ -54,25 +54,19 @@ class Diagnosis(Report):
 
     @property
     def summary(self) -> str:
-        kind = (
-            "strongly monotone" if self.strongly_monotone else "monotone" if self.monotone else "not monotone"
-        )
+        kind = "strongly monotone" if self.strongly_monotone else "monotone" if self.monotone else "not monotone"
         verb = "seems" if self.monotone and self.basis["monotone"] != "exact" else "is"
         sentences = ["Monotonicity is unknown." if self.monotone is None else f"The game {verb} {kind}."]
         if bent := [player for player, is_convex in self.convex.items() if is_convex is False]:
             sentences.append(f"The problem of {listing(bent)} is not convex.")
-        uniqueness = (
-            "It has at most one equilibrium." if self.unique else "Its equilibrium may not be unique."
-        )
+        uniqueness = "It has at most one equilibrium." if self.unique else "Its equilibrium may not be unique."
         return " ".join([*sentences, uniqueness])
 
     def _headline(self) -> str:
         return self.summary
 
     def _facts(self) -> Iterable[tuple[str, Any]]:
-        players = {
-            word: [p for p, found in self.convex.items() if found is key] for key, word in _WORDS.items()
-        }
+        players = {word: [p for p, found in self.convex.items() if found is key] for key, word in _WORDS.items()}
         convex = "; ".join(f"{word}: {listing(names)}" for word, names in players.items() if names)
         findings = {
             "convex": "every player" if all(self.convex.values()) else convex,
@@ -85,10 +79,7 @@ class Diagnosis(Report):
             *((label, f"{text} ({self.basis[label]})") for label, text in findings.items()),
             ("unique", "proved" if self.unique else "unknown"),
             *(("note", note) for note in self.notes),
-            *(
-                (name, found if isinstance(found, str) else "; ".join(found))
-                for name, found in self.methods.items()
-            ),
+            *((name, found if isinstance(found, str) else "; ".join(found)) for name, found in self.methods.items()),
         ]
 
 
@@ -151,24 +142,16 @@ class _Examination:
         if examined.is_proved_strong or (is_proved_weak and not strongly):
             monotone, strongly, self.basis["monotone"] = True, examined.is_proved_strong, "exact"
         if basis == "estimated":
-            self.notes.append(
-                "The game is too large for exact eigenvalues: the modulus is an estimate from above."
-            )
+            self.notes.append("The game is too large for exact eigenvalues: the modulus is an estimate from above.")
         if game.involves_rivals[len(game.constraints) - len(game.splits) :].any():
             self.notes.append("An abs() reads rivals' variables. Monotonicity is that of the other terms.")
             self.basis["monotone"], monotone, strongly = "skipped", None, None
         if game.weights.nnz and examined.has_even_weights:
-            self.notes.append(
-                "Each player's gradient is multiplied by its weight, with the least weight as one."
-            )
+            self.notes.append("Each player's gradient is multiplied by its weight, with the least weight as one.")
         if not examined.prices_are_multipliers:
-            self.notes.append(
-                "The market prices count as variables, since they do not act as plain multipliers."
-            )
+            self.notes.append("The market prices count as variables, since they do not act as plain multipliers.")
         if strongly and examined.obstacle:
-            self.notes.append(
-                f"Strong monotonicity does not make the equilibrium unique here: {examined.obstacle}."
-            )
+            self.notes.append(f"Strong monotonicity does not make the equilibrium unique here: {examined.obstacle}.")
         is_unique = examined.proves_uniqueness
         if is_unique and len(game.clearing):
             self.notes.append("The decisions are unique. Market prices, like shadow prices, need not be.")
@@ -187,19 +170,14 @@ class _Examination:
 
     def _convexity(self) -> dict[Hashable, bool | None]:
         game, mover_of = self.game, movers_of(self.game)
-        is_polynomial = (
-            game.costs.is_quadratic and game.constraints.is_quadratic and game.output_equations.is_affine
-        )
+        is_polynomial = game.costs.is_quadratic and game.constraints.is_quadratic and game.output_equations.is_affine
         point = self.start if is_polynomial or not self.samples else self.samples[0][0].point
         moves = moves_from(game, point, np.ones(game.width), np.ones(len(game.constraints)))
         found = convexity_of(moves)
 
         # What holds at one point holds at all, unless rivals enter a nonlinear term.
         is_steady = (
-            np.bincount(
-                mover_of[game.player_of_agent], ~has_private_rest(game, game.costs, game.player_of_agent)
-            )
-            == 0
+            np.bincount(mover_of[game.player_of_agent], ~has_private_rest(game, game.costs, game.player_of_agent)) == 0
         )
         holders = game.holder[~has_private_rest(game, game.constraints, game.holder)]
         is_steady[slice(None) if SHARED in holders else mover_of[holders]] = False
@@ -208,9 +186,7 @@ class _Examination:
         answers[~is_exact] = None
         self.basis["convex"] = "exact" if is_exact.all() else "sampled" if self.samples else "skipped"
         if not is_exact.all() and self.samples:
-            trials = [
-                hessian_convexity(moves, self._own_hessians(moves, jacobian)) for _, jacobian in self.samples
-            ]
+            trials = [hessian_convexity(moves, self._own_hessians(moves, jacobian)) for _, jacobian in self.samples]
             is_convex = np.all([trial.is_convex for trial in trials], axis=0) & self._has_convex_sets(moves)
             answers[~is_exact & is_convex] = True
             answers[~is_exact & np.any([trial.is_not_convex for trial in trials], axis=0)] = False
@@ -222,9 +198,7 @@ class _Examination:
         # The output equations come last, and their curvature is in the sampled Hessians.
         is_convex[len(is_convex) - len(moves) * len(game.output_equations) :] = True
         is_bounded = np.isfinite(np.r_[game.lower[game.outputs], game.upper[game.outputs]]).any()
-        is_bent = not game.output_equations.is_affine and (
-            is_bounded or game.constraints.uses(game.outputs).any()
-        )
+        is_bent = not game.output_equations.is_affine and (is_bounded or game.constraints.uses(game.outputs).any())
         return (moves.row_total(~is_convex) == 0) & (not is_bent)
 
     def _own_hessians(self, moves: Moves, jacobian: Sparse) -> Sparse:

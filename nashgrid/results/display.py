@@ -23,9 +23,7 @@ class Report:
 
     def _repr_html_(self) -> str:
         cell = '<{0} style="text-align: left">{1}</{0}>'.format
-        rows = [
-            f"<tr>{cell('th', escape(key))}{cell('td', escape(text))}</tr>" for key, text in self._shown()
-        ]
+        rows = [f"<tr>{cell('th', escape(key))}{cell('td', escape(text))}</tr>" for key, text in self._shown()]
         return f"<div><p><strong>{escape(self._headline())}</strong></p><table>{''.join(rows)}</table></div>"
 
     def _shown(self) -> list[tuple[str, str]]:

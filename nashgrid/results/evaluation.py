@@ -18,9 +18,7 @@ class Evaluator:
     evaluated once, where Pyomo's own `value` would do so at every use.
     """
 
-    def __init__(
-        self, known: dict[int, Any], body: Callable[[Any], Any], look_up: Callable[[Any], Any]
-    ) -> None:
+    def __init__(self, known: dict[int, Any], body: Callable[[Any], Any], look_up: Callable[[Any], Any]) -> None:
         self._known, self._body, self._look_up = known, body, look_up
         # An id is only unique while its object lives.
         self._remembered: list[Any] = []

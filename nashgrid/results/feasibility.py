@@ -41,9 +41,7 @@ def feasibility_of(snapshot: Snapshot, scales: Scales) -> Feasibility:
     market_sizes = scales.of_rows(game.clearing)
     sizes = np.r_[scales.rows[:count], market_sizes, scales.of_rows(game.output_equations)]
     terms = [_terms(part, point) for part in (game.constraints, game.clearing, game.output_equations)]
-    differs = np.abs(excess - compiled) > 1e-7 * (
-        sizes + np.abs(excess) + np.r_[terms[0][:count], *terms[1:]]
-    )
+    differs = np.abs(excess - compiled) > 1e-7 * (sizes + np.abs(excess) + np.r_[terms[0][:count], *terms[1:]])
     miscompiled = [components[row].name for row in np.flatnonzero(differs)]
     cost_size = _terms(game.costs, point) + abs(game.costs.jacobian(point)) @ scales.sizes
     differs = np.abs(snapshot.costs - game.costs.value(point)) > 1e-7 * cost_size + 1e-300
@@ -51,9 +49,7 @@ def feasibility_of(snapshot: Snapshot, scales: Scales) -> Feasibility:
 
     room = np.where(surplus > 0, (point - game.lower)[game.prices], (game.upper - point)[game.prices])
     room = np.maximum(room, 0.0) / scales.sizes[game.prices]
-    rationed = count + np.flatnonzero(
-        (room <= scales.tol) & ((excess / sizes)[count:][:markets] > scales.tol)
-    )
+    rationed = count + np.flatnonzero((room <= scales.tol) & ((excess / sizes)[count:][:markets] > scales.tol))
     excess[rationed] = 0.0
 
     columns = game.variable_columns
@@ -63,9 +59,7 @@ def feasibility_of(snapshot: Snapshot, scales: Scales) -> Feasibility:
 
     def name(row: int) -> str:
         is_bound = row >= len(components)
-        return (
-            f"bounds of {source.variables[row - len(components)].name}" if is_bound else components[row].name
-        )
+        return f"bounds of {source.variables[row - len(components)].name}" if is_bound else components[row].name
 
     worst_first = np.argsort(-errors, kind="stable")[: np.count_nonzero(errors > scales.tol)]
     return Feasibility(

@@ -39,13 +39,9 @@ def judge(
             return _refusal(snapshot, tol, f"The point has no finite value for {names}.")
         here = _linearized(game, snapshot.point)
         if not np.isfinite(here.point[game.outputs]).all() or np.isnan(here.fold.data).any():
-            return _refusal(
-                snapshot, tol, "The output equations do not determine the outputs near the point."
-            )
+            return _refusal(snapshot, tol, "The output equations do not determine the outputs near the point.")
         if not np.isfinite(here.point).all():
-            return _refusal(
-                snapshot, tol, f"{listing(_undefined(game, here.point))} is undefined at the point."
-            )
+            return _refusal(snapshot, tol, f"{listing(_undefined(game, here.point))} is undefined at the point.")
         brought = np.zeros(len(game.constraints))
         if multipliers is not None and len(multipliers) == len(snapshot.compiled.constraints):
             brought[: len(multipliers)] = finite(multipliers)
@@ -103,13 +99,9 @@ class _Trial:
         game, sizes, multipliers = self.game, self.scales.sizes, self.residual.multipliers
         jacobian = sp.coo_array(self.scales.here.jacobian(multipliers), copy=True)
         mover = np.r_[self.mover_of[game.owner], np.full(game.width - len(game.owner), -1)]
-        jacobian.data = jacobian.data * (
-            (mover[jacobian.row] != mover[jacobian.col]) & (not game.cooperative)
-        )
+        jacobian.data = jacobian.data * ((mover[jacobian.row] != mover[jacobian.col]) & (not game.cooperative))
         prices = self.scales.here.price_slopes(multipliers)
-        slopes = np.minimum(
-            spread(jacobian, sizes), self.residual.forces + spread(prices, sizes[game.prices])
-        )
+        slopes = np.minimum(spread(jacobian, sizes), self.residual.forces + spread(prices, sizes[game.prices]))
         doubt = (self.tol * slopes + ROUNDING * self.scales.terms(multipliers)) * sizes[game.decisions]
         return np.r_[doubt, np.zeros(len(self.moves.lower) - len(doubt))]
 
@@ -143,9 +135,7 @@ class _Trial:
             if saddles:
                 reasons.append(f"The point is a saddle or a maximum of the cost of {self._names(saddles)}.")
             if unchecked:
-                reasons.append(
-                    f"The problem of {self._names(unchecked)} is too large for a second-order check."
-                )
+                reasons.append(f"The problem of {self._names(unchecked)} is too large for a second-order check.")
 
         notes = []
         if len(doubtful):
@@ -164,9 +154,7 @@ class _Trial:
             tol=tol,
             local=len(doubtful) > 0,
             broken=feasibility.broken,
-            gainers=list(game.players)
-            if game.cooperative and gainers
-            else [game.players[k] for k in gainers],
+            gainers=list(game.players) if game.cooperative and gainers else [game.players[k] for k in gainers],
             reasons=reasons,
             notes=notes,
         )
@@ -176,20 +164,14 @@ class _Trial:
         return Judgement(certificate, multipliers, game.complete(moved))
 
     def _names(self, movers: list[int]) -> str:
-        return (
-            "the agents together" if self.game.cooperative else listing(self.game.players[k] for k in movers)
-        )
+        return "the agents together" if self.game.cooperative else listing(self.game.players[k] for k in movers)
 
     def _faults_in_the_model(self) -> list[str]:
         reasons = []
         if len(undefined := np.flatnonzero(~np.isfinite(self.snapshot.costs))):
-            reasons.append(
-                f"The cost of {listing(self.game.agents[k] for k in undefined)} is undefined there."
-            )
+            reasons.append(f"The cost of {listing(self.game.agents[k] for k in undefined)} is undefined there.")
         if names := self.feasibility.miscompiled:
-            reasons.append(
-                f"{listing(names)} has another value in the model than in the game that was solved."
-            )
+            reasons.append(f"{listing(names)} has another value in the model than in the game that was solved.")
         return reasons
 
     def _broken(self) -> list[str]:
@@ -218,11 +200,7 @@ class _Trial:
         else:
             column = int(np.argmax(found.columns))
             place = f"'{game.column_names[column]}' of '{game.players[game.owner[column]]}'"
-        sentence = (
-            f"The equilibrium conditions are missed by {residual:.1e} (tolerance {self.tol:g}) at {place}."
-        )
+        sentence = f"The equilibrium conditions are missed by {residual:.1e} (tolerance {self.tol:g}) at {place}."
         if is_alone and np.any(found.multipliers[game.holder == SHARED]):
-            sentence += (
-                " No player gains much alone, but no shadow prices common to all players fit the point."
-            )
+            sentence += " No player gains much alone, but no shadow prices common to all players fit the point."
         return sentence

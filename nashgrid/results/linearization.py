@@ -40,16 +40,11 @@ class Linearization:
         self._equations = equations[:, game.outputs]
         response = sp.csr_array(-_solve(self._equations, equations[:, inputs].toarray()))
         response = response @ selection(inputs, game.width)
-        self.fold = sp.vstack(
-            [self.fold[: game.outputs.start], response, self.fold[game.outputs.stop :]], "csr"
-        )
+        self.fold = sp.vstack([self.fold[: game.outputs.start], response, self.fold[game.outputs.stop :]], "csr")
         self.motion = self.fold @ self.motion
 
         response = response[:, :count]
-        self._output_costs, self._output_rows = (
-            selection(game.player_of_agent, len(game.players)).T @ costs,
-            rows,
-        )
+        self._output_costs, self._output_rows = (selection(game.player_of_agent, len(game.players)).T @ costs, rows)
         through = sp.csr_array(self._output_costs)[game.owner].multiply(response.T)
         self.gradient = self.gradient + through.sum(axis=1)
         self.gradient_terms = self.gradient_terms + abs(through).sum(axis=1)
@@ -65,9 +60,7 @@ class Linearization:
         game = self.game
         felt = multipliers * ((game.constraints.degrees > 1) | game.constraints.uses(game.outputs))
         if (key := hash((felt + 0.0).tobytes())) not in self._jacobians:
-            self._jacobians[key] = (
-                self._through_outputs(felt) if len(game.output_equations) else self._direct(felt)
-            )
+            self._jacobians[key] = self._through_outputs(felt) if len(game.output_equations) else self._direct(felt)
         return self._jacobians[key]
 
     def price_slopes(self, multipliers: Floats) -> Sparse:
@@ -116,10 +109,7 @@ def with_output_bounds_as_rows(game: CompiledGame) -> tuple[CompiledGame, Ints]:
         constraints=Functions.stack([game.constraints, Functions.affine(selection(bounded, game.width))]),
         row_lower=np.r_[game.row_lower, game.lower[bounded]],
         row_upper=np.r_[game.row_upper, game.upper[bounded]],
-        row_names=[
-            *game.row_names,
-            *(f"bounds of {game.column_names[column]}" for column in bounded.tolist()),
-        ],
+        row_names=[*game.row_names, *(f"bounds of {game.column_names[column]}" for column in bounded.tolist())],
         holder=np.r_[game.holder, np.full(len(bounded), SHARED)],
         is_equality=np.r_[game.is_equality, np.zeros(len(bounded), dtype=bool)],
         weights=sp.vstack([game.weights, sp.csr_array((len(bounded), len(game.players)))], format="csr"),

@@ -107,9 +107,7 @@ class Monotonicity:
             return True
         gradient = game.pseudo_gradient
         is_priced = gradient.nonlinear and np.isin(gradient.nonlinear.columns, np.r_[game.prices]).any()
-        is_indirect = any(
-            part.uses(game.prices).any() for part in (game.given_definitions, game.output_equations)
-        )
+        is_indirect = any(part.uses(game.prices).any() for part in (game.given_definitions, game.output_equations))
         if is_priced or is_indirect or not game.clearing.is_affine or game.clearing.uses(game.outputs).any():
             return False
         supply, demand = game.clearing.linear[:, game.decisions], game.clearing.linear[:, game.prices]

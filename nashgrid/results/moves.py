@@ -38,10 +38,7 @@ class Moves:
             return np.arange(len(self.lower)), self
         number = np.full(len(self), -1)
         number[movers] = np.arange(len(movers))
-        columns, rows = (
-            np.flatnonzero(number[self.column_mover] >= 0),
-            np.flatnonzero(number[self.row_mover] >= 0),
-        )
+        columns, rows = (np.flatnonzero(number[self.column_mover] >= 0), np.flatnonzero(number[self.row_mover] >= 0))
         return columns, Moves(
             self.costs.take(movers).restrict(columns),
             self.rows.take(rows).restrict(columns),
@@ -125,15 +122,9 @@ class _Layout:
     def constraints(self) -> tuple[Functions, Ints, Ints]:
         """Each row for each mover that it binds, with its number in the game and that mover."""
         rows, holder, mover, count = self.game.constraints, self.holder, self.mover, self.count
-        entries, uses_outputs = (
-            sp.csr_array(rows.pattern[:, self.game.decisions]),
-            rows.uses(self.game.outputs),
-        )
+        entries, uses_outputs = (sp.csr_array(rows.pattern[:, self.game.decisions]), rows.uses(self.game.outputs))
         row, column = row_of_entries(entries), entries.indices
-        is_movable, pairs = (
-            (holder[row] == SHARED) | (holder[row] == mover[column]),
-            row * count + mover[column],
-        )
+        is_movable, pairs = ((holder[row] == SHARED) | (holder[row] == mover[column]), row * count + mover[column])
 
         # A linear row is cut into its movers' pieces; a copy for each would be quadratic in the players.
         is_plain = is_movable & ((rows.degrees == 1) & ~uses_outputs)[row]
@@ -157,14 +148,10 @@ class _Layout:
     def _steps(self, movers: Ints, read: Ints) -> Sparse:
         """How each of the columns that are read follows its mover's steps."""
         game, first = self.game, len(self.mover)
-        links = own_slopes(
-            Functions.affine(selection(read, game.width)), movers, self.mover, game.outputs, game.sums
-        )
+        links = own_slopes(Functions.affine(selection(read, game.width)), movers, self.mover, game.outputs, game.sums)
         own_copy = first + movers[links.rows] * self.outputs + links.columns - game.outputs.start
         targets = np.where(links.columns < first, links.columns, own_copy)
-        return sparse(
-            links.values.constant * self.sizes[links.columns], links.rows, targets, (len(read), self.width)
-        )
+        return sparse(links.values.constant * self.sizes[links.columns], links.rows, targets, (len(read), self.width))
 
 
 def _from_zero(functions: Functions) -> Functions:

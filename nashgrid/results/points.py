@@ -51,9 +51,7 @@ def check_tolerance(tol: Any) -> None:
         raise ModelError(f"tol is relative, and must lie between 0 and 1, not {tol!r}.")
 
 
-def values_of(
-    point: Any, source: Source, partial: bool = False
-) -> tuple[Any, dict[str, tuple[float, float]]]:
+def values_of(point: Any, source: Source, partial: bool = False) -> tuple[Any, dict[str, tuple[float, float]]]:
     """The free variables' values; and for each fixed one that the point gives, its distance and its size.
 
     With `partial`, a table may leave variables out, and their values are NaN.
@@ -103,9 +101,7 @@ class _TableReader:
         self.names, components, _ = describe(self.variables)
         self.place = {id(variable): place for place, variable in enumerate(self.variables)}
         self.by_name = dict(zip(self.names, self.variables, strict=True))
-        self.by_name |= {
-            name: v.parent_component() for name, v in zip(components, self.variables, strict=True)
-        }
+        self.by_name |= {name: v.parent_component() for name, v in zip(components, self.variables, strict=True)}
         self.values: dict[int, float] = {}
         self.faults: list[str] = []
         self._by_plain_name: dict[str, list[Any]] = {}
@@ -155,14 +151,10 @@ class _TableReader:
         try:
             number = math.nan if value is None or value is pd.NA else float(value)
         except (TypeError, ValueError):
-            self.faults.append(
-                f"'{self.names[place]}' has the value {str(value)[:40]!r}, which is not a number."
-            )
+            self.faults.append(f"'{self.names[place]}' has the value {str(value)[:40]!r}, which is not a number.")
             number = math.nan
         if place in self.values and self.values[place] != number:
-            self.faults.append(
-                f"'{self.names[place]}' has two values, {self.values[place]:g} and {number:g}."
-            )
+            self.faults.append(f"'{self.names[place]}' has two values, {self.values[place]:g} and {number:g}.")
         self.values[place] = number
 
     def finish(self, partial: bool) -> tuple[list[float], dict[str, tuple[float, float]]]:

@@ -58,9 +58,7 @@ class Search:
         others = [distance * (direction + np.sign(direction) / 2) for distance in distances]
         for reach in _REACHES:
             before = self.gains.copy()
-            boxed = replace(
-                moves, lower=np.maximum(moves.lower, -reach), upper=np.minimum(moves.upper, reach)
-            )
+            boxed = replace(moves, lower=np.maximum(moves.lower, -reach), upper=np.minimum(moves.upper, reach))
             self._respond(boxed, is_open, found_by, others if reach == _REACHES[0] else [])
             is_far = moves.total(np.abs(self.steps) > reach / 2) > 0
             is_open &= is_far & (self.gains > 1e-9 + moves.total(self.doubt * np.abs(self.steps)))
@@ -80,9 +78,7 @@ class Search:
         self._try(moves, is_left & is_convex, _by_ipopt, starts)
         self._try(moves, is_left & ~is_convex, _by_ipopt, starts + others)
 
-    def _try(
-        self, moves: Moves, is_chosen: Flags, solver: Solver, starts: list[Floats], batch: int = _BATCH
-    ) -> Flags:
+    def _try(self, moves: Moves, is_chosen: Flags, solver: Solver, starts: list[Floats], batch: int = _BATCH) -> Flags:
         """Solve for the chosen movers in batches, keep any better response, and flag those who failed."""
         sizes = np.bincount(np.r_[moves.column_mover, moves.row_mover], minlength=len(moves))
         numbers, failed = batches(sizes, is_chosen, batch), np.zeros(len(moves), dtype=bool)
@@ -174,9 +170,7 @@ def _kept_from_poles(moves: Moves) -> Moves:
         rows=Functions.stack([moves.rows, poles]),
         row_lower=np.r_[moves.row_lower, np.zeros(len(poles))],
         row_upper=np.r_[moves.row_upper, np.full(len(poles), np.inf)],
-        row_mover=np.r_[
-            moves.row_mover, moves.column_mover[poles.pattern.indices[poles.pattern.indptr[:-1]]]
-        ],
+        row_mover=np.r_[moves.row_mover, moves.column_mover[poles.pattern.indices[poles.pattern.indptr[:-1]]]],
     )
 
 

@@ -40,12 +40,7 @@ class Result(Report):
     _stored: ClassVar[tuple[str, ...]] = ()
 
     def __init__(
-        self,
-        game: Game,
-        compiled: CompiledGame,
-        source: Source,
-        point: Floats,
-        multipliers: Floats | None = None,
+        self, game: Game, compiled: CompiledGame, source: Source, point: Floats, multipliers: Floats | None = None
     ) -> None:
         self.game, self.compiled, self.source = game, compiled, source
         with np.errstate(all="ignore"):
@@ -97,9 +92,7 @@ class Result(Report):
     def load(self, model: Any = None) -> None:
         """Write the values into the game's model, or by name into `model`. Fixed variables stay as they are."""
         if model is not None:
-            members = list(
-                (model.model if isinstance(model, Game) else model).component_data_objects(pyo.Var)
-            )
+            members = list((model.model if isinstance(model, Game) else model).component_data_objects(pyo.Var))
             by_name = dict(zip(describe(members)[0], members, strict=True))
             names = self._variable_names()
             if missing := [name for name in names if name not in by_name]:

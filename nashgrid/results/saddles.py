@@ -27,9 +27,7 @@ def find_saddles(first_order: Stationarity, residual: Residual, movers: Ints) ->
 
     units = np.sqrt(sizes / forces)
     jacobian = sp.csr_array(sp.diags_array(units) @ here.jacobian(multipliers))
-    motion, slopes = (
-        sp.csc_array(part @ sp.diags_array(units)) for part in (here.motion, here.slopes[active])
-    )
+    motion, slopes = (sp.csc_array(part @ sp.diags_array(units)) for part in (here.motion, here.slopes[active]))
     columns_of = groups(np.where(is_held, -1, mover_of[game.owner]), len(game.players))
     saddles, unchecked = [], []
     for mover in movers.tolist():
@@ -41,10 +39,7 @@ def find_saddles(first_order: Stationarity, residual: Residual, movers: Ints) ->
         rows = sp.csr_array(slopes[:, columns])
         is_felt = ((holder == SHARED) | (holder == mover)) & (np.diff(rows.indptr) > 0)
         held, loose = is_felt & row_is_held[active], is_felt & ~row_is_held[active]
-        if (
-            len(columns) > 100
-            and prove_semidefinite(hessian, rows[held], np.zeros(len(columns), int), 1)[0][0]
-        ):
+        if len(columns) > 100 and prove_semidefinite(hessian, rows[held], np.zeros(len(columns), int), 1)[0][0]:
             continue
         if len(columns) > MOST_DENSE:
             unchecked.append(mover)

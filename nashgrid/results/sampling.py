@@ -20,9 +20,7 @@ def sample_points(game: CompiledGame, start: Floats, count: int) -> list[Floats]
     lower, upper = game.lower[:size], game.upper[:size]
     is_linear = (game.constraints.degrees == 1) & ~game.constraints.uses(slice(size, game.width))
     rows, offset = game.constraints.linear[is_linear][:, :size], game.constraints.constant[is_linear]
-    region = Polyhedron(
-        rows, game.row_lower[is_linear] - offset, game.row_upper[is_linear] - offset, lower, upper
-    )
+    region = Polyhedron(rows, game.row_lower[is_linear] - offset, game.row_upper[is_linear] - offset, lower, upper)
     centre = np.clip(0.0, lower, upper)
     draws = []
     for _ in range(count):

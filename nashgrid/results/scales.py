@@ -49,15 +49,11 @@ class Scales:
         rows = game.constraints
         limits = np.where(np.isfinite(game.row_upper), game.row_upper, game.row_lower) - rows.constant
         parts = (rows, game.clearing, game.output_equations)
-        slopes = sp.vstack(
-            [self.here.jacobian(self._no_multipliers), *(f.jacobian(point) for f in parts)], "csr"
-        )
+        slopes = sp.vstack([self.here.jacobian(self._no_multipliers), *(f.jacobian(point) for f in parts)], "csr")
         slopes.data = finite(slopes.data)
         intercepts = self.here.gradient - (slopes @ point)[game.decisions]
         # Where a cost bends down, its curvature says nothing of how large the variable may be.
-        is_diagonal = row_of_entries(slopes) == np.where(
-            slopes.indices < game.decisions.stop, slopes.indices, -1
-        )
+        is_diagonal = row_of_entries(slopes) == np.where(slopes.indices < game.decisions.stop, slopes.indices, -1)
         slopes.data = np.where(is_diagonal, np.maximum(slopes.data, 0.0), np.abs(slopes.data))
         slopes.eliminate_zeros()
         constants = np.r_[game.pseudo_gradient.constant, limits, *(part.constant for part in parts[1:])]
@@ -86,18 +82,14 @@ class Scales:
 
     def of_rows(self, functions: Functions, limits: Floats | float = 0.0) -> Floats:
         """How far each row moves when the variables move by their sizes."""
-        moves = self._steady(
-            lambda at: spread(functions.jacobian(at.point), self.sizes), functions.is_quadratic
-        )
+        moves = self._steady(lambda at: spread(functions.jacobian(at.point), self.sizes), functions.is_quadratic)
         terms = np.abs(functions.constant) + np.abs(finite(limits))
         return np.where(moves > 0, moves + self.rounding * terms, np.maximum(terms, 1.0))
 
     @cached_property
     def rows(self) -> Floats:
         game = self.here.game
-        return self.of_rows(
-            game.constraints, np.where(np.isfinite(game.row_upper), game.row_upper, game.row_lower)
-        )
+        return self.of_rows(game.constraints, np.where(np.isfinite(game.row_upper), game.row_upper, game.row_lower))
 
     def terms(self, multipliers: Floats) -> Floats:
         """For each decision, the size of the terms in its Lagrangian's derivative."""
@@ -123,9 +115,7 @@ class Scales:
 
     def _curvature(self, multipliers: Floats) -> Floats:
         game = self.here.game
-        is_tame = (
-            game.costs.is_quadratic and game.constraints.is_quadratic and game.output_equations.is_affine
-        )
+        is_tame = game.costs.is_quadratic and game.constraints.is_quadratic and game.output_equations.is_affine
         sizes = self.sizes.copy()
         sizes[game.prices] *= self.rounding
         return self._steady(lambda at: spread(at.jacobian(multipliers), sizes), is_tame)

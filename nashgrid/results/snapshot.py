@@ -118,10 +118,7 @@ class Snapshot:
     @cached_property
     def record(self) -> Record:
         source = self.source
-        valued = [
-            *source.variables,
-            *(member for member, value in self._constants if isinstance(value, Real)),
-        ]
+        valued = [*source.variables, *(member for member, value in self._constants if isinstance(value, Real))]
         valued += [member for member, _ in self._bodies.values()]
         names, components, indices = describe([*valued, *source.constraints, *source.clearing])
         members: dict[str, dict[str, Any]] = {}

@@ -71,9 +71,7 @@ def spectrum_of(left: Sparse, right: Sparse, space: Subspace) -> Spectrum:
     reduced = _reduced(left, right, space.basis)
     values = scipy.linalg.eigvalsh((reduced + reduced.T) / 2)
     diagonal = np.sqrt(np.abs(np.diag(reduced)))
-    is_symmetric = bool(
-        (np.abs(reduced - reduced.T) <= FLAT * np.outer(diagonal, diagonal) + 1e-14 * size).all()
-    )
+    is_symmetric = bool((np.abs(reduced - reduced.T) <= FLAT * np.outer(diagonal, diagonal) + 1e-14 * size).all())
     lipschitz = np.abs(values).max() if is_symmetric else _norm(reduced.dot, reduced.T.dot, len(reduced))
     modulus = values[0] if abs(values[0]) > 1e-12 * size else _faint_modulus(left, right, space)
     return Spectrum(float(modulus), float(lipschitz), is_symmetric)
@@ -117,9 +115,7 @@ def _estimated(left: Sparse, right: Sparse, space: Subspace, size: float) -> Spe
     modulus = _lanczos(symmetric, start, _LANCZOS_STEPS)[0] + size
     is_symmetric = np.linalg.norm(forward(start) - backward(start)) <= FLAT * np.linalg.norm(forward(start))
     lipschitz = np.sqrt(max(_lanczos(lambda vector: backward(forward(vector)), start, 30)[-1], 0.0))
-    return Spectrum(
-        float(modulus) if abs(modulus) > FLAT * size else 0.0, float(lipschitz), bool(is_symmetric)
-    )
+    return Spectrum(float(modulus) if abs(modulus) > FLAT * size else 0.0, float(lipschitz), bool(is_symmetric))
 
 
 def is_proved_definite(left: Sparse, right: Sparse, space: Subspace) -> bool:

@@ -63,17 +63,13 @@ class Stationarity:
 
     def residual(self, multipliers: Floats, price_shifts: Floats) -> Residual:
         here, forces = self.here, self.scales.forces(multipliers)
-        derivatives = (
-            here.gradient + here.slopes.T @ multipliers + here.price_slopes(multipliers) @ price_shifts
-        )
+        derivatives = here.gradient + here.slopes.T @ multipliers + here.price_slopes(multipliers) @ price_shifts
         errors = (
             np.minimum(np.abs(derivatives) / forces, np.where(derivatives > 0, self.below, self.above)),
             np.minimum(self.effects(multipliers, forces), self.row_room(multipliers)),
             np.abs(price_shifts) / self.scales.sizes[here.game.prices],
         )
-        return Residual(
-            multipliers, price_shifts, derivatives, forces, *(np.fmin(part, 1.0) for part in errors)
-        )
+        return Residual(multipliers, price_shifts, derivatives, forces, *(np.fmin(part, 1.0) for part in errors))
 
     def effects(self, multipliers: Floats, forces: Floats) -> Floats:
         """For each row, the largest relative push of its multiplier on a decision."""
@@ -91,10 +87,7 @@ class Stationarity:
         unknowns = np.clip(np.r_[start.multipliers, start.price_shifts], lowest, highest)
         now = self.residual(unknowns[:count], unknowns[count:])
         is_held = (self.below <= reach) & (self.above <= reach)
-        rows, columns = (
-            np.flatnonzero(lowest < highest),
-            np.flatnonzero(~is_held & np.isfinite(now.derivatives)),
-        )
+        rows, columns = (np.flatnonzero(lowest < highest), np.flatnonzero(~is_held & np.isfinite(now.derivatives)))
         sizes = now.forces + self.scales.terms(now.multipliers)
         pushes = sp.hstack([self.here.slopes.T, self.here.price_slopes(now.multipliers)], format="csr")
         pushes = sp.csr_array(sp.diags_array(1 / sizes[columns]) @ pushes[columns][:, rows])
@@ -123,9 +116,7 @@ def _failing_parts(matrix: Sparse, is_failing: Flags) -> list[tuple[Ints, Ints]]
     """The matrix's rows and columns, in batches of those independent blocks that hold a failing row."""
     size = matrix.shape[0]
     count, labels = connected_components(sp.block_array([[None, matrix], [matrix.T, None]]), directed=False)
-    is_needed = (
-        np.bincount(labels[:size], is_failing, count) * np.bincount(labels[size:], minlength=count) > 0
-    )
+    is_needed = np.bincount(labels[:size], is_failing, count) * np.bincount(labels[size:], minlength=count) > 0
     batch = batches(np.bincount(labels[:size], minlength=count), is_needed, _BATCH)
     total = int(batch.max(initial=-1)) + 1
     return list(zip(groups(batch[labels[:size]], total), groups(batch[labels[size:]], total), strict=True))

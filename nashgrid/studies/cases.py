@@ -70,9 +70,7 @@ class Case:
         known: list[str] = list(settings_of(method) if is_dataclass(method) else ())
         if unknown := [name for name in settings if name not in known]:
             name = method.name or type(method).__name__
-            raise ModelError(
-                f"{name} has no setting '{unknown[0]}'. Its settings: {listing(known, 20) or 'none'}."
-            )
+            raise ModelError(f"{name} has no setting '{unknown[0]}'. Its settings: {listing(known, 20) or 'none'}.")
         try:
             return replace(method, **settings)  # type: ignore[type-var]
         except (TypeError, ValueError) as error:
@@ -98,9 +96,7 @@ class Case:
             )
 
 
-def load_case(
-    given: Given, overrides: Mapping[str, Any] | None = None, network: Network | None = None
-) -> Case:
+def load_case(given: Given, overrides: Mapping[str, Any] | None = None, network: Network | None = None) -> Case:
     """`overrides` maps keys of a study, settings of the method, or names of mutable Params to values."""
     overrides = dict(overrides or {})
     changes = {key: value for key, value in overrides.items() if not key.startswith("method.")}
@@ -131,9 +127,7 @@ def parameters_named(game: Game, key: str, other_keys: Iterable[str] = ()) -> li
     mutable = [each for each in parameters if each.mutable]
     names = [member.name for each in mutable for member in each.values()] if "[" in key else []
     known = [*other_keys, *(each.name for each in mutable[:2000]), *names[:2000]]
-    raise DataError(
-        f"{shown(key)} is neither a setting nor a mutable Param of the model. {nearest(key, known)}"
-    )
+    raise DataError(f"{shown(key)} is neither a setting nor a mutable Param of the model. {nearest(key, known)}")
 
 
 def _component(game: Game, name: str) -> Any:
@@ -154,11 +148,7 @@ def _of_script(path: Path) -> Case:
     if not isinstance(game, Game):
         found = "does not define `game`" if game is None else f"defines `game` as a {type(game).__name__}"
         others = [name for name, value in names.items() if isinstance(value, Game)]
-        advice = (
-            f"Add `game = {others[0]}`."
-            if others
-            else "Write `game = nashgrid.Game(model)` at its top level."
-        )
+        advice = f"Add `game = {others[0]}`." if others else "Write `game = nashgrid.Game(model)` at its top level."
         raise ModelError(f"{path} {found}. {advice}")
     if isinstance(network, nx.Graph):
         network = Network(network)
@@ -180,9 +170,7 @@ def _changed(case: Case, changes: Mapping[str, Any]) -> Case:
         run = RunSettings(**case.run.model_dump() | _section(changes, "run", _RUN_KEYS))
     except ValidationError as error:
         fault = error.errors()[0]
-        raise DataError(
-            f"run.{fault['loc'][0]}: {shown(fault['input'])} is refused. {fault['msg']}."
-        ) from error
+        raise DataError(f"run.{fault['loc'][0]}: {shown(fault['input'])} is refused. {fault['msg']}.") from error
     network = case.network
     if conditions := _section(changes, "network", _NETWORK_KEYS):
         parts = ("graph", "clusters", "rates", "delay", "loss")
@@ -198,9 +186,7 @@ def _set_parameter(game: Game, key: str, value: Any) -> None:
         try:
             member.set_value(value)
         except ValueError as error:
-            raise DataError(
-                f"The Param {shown(key)} refuses {value}. {' '.join(str(error).split())}"
-            ) from error
+            raise DataError(f"The Param {shown(key)} refuses {value}. {' '.join(str(error).split())}") from error
 
 
 def _section(overrides: Mapping[str, Any], name: str, among: list[str] | None = None) -> dict[str, Any]:

@@ -46,11 +46,7 @@ class Cell:
     record: tuple[str, ...]
 
     def failed(self, message: str) -> Row:
-        name = (
-            self.method
-            if isinstance(self.method, str | None)
-            else self.method.name or type(self.method).__name__
-        )
+        name = self.method if isinstance(self.method, str | None) else self.method.name or type(self.method).__name__
         return {"method": name, "seed": self.seed, "status": "failed", "verified": False, "message": message}
 
 

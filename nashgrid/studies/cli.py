@@ -16,9 +16,7 @@ from nashgrid import __version__, ranks
 _ON_ALL_RANKS = ("run", "sweep_case")
 
 app = typer.Typer(
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
+    add_completion=False, pretty_exceptions_enable=False, context_settings={"help_option_names": ["-h", "--help"]}
 )
 
 Case = Annotated[
@@ -49,9 +47,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         from nashgrid.studies.terminal import BAD_INPUT, failure, say
 
         command = getattr(getattr(error, "ctx", None), "command_path", "nashgrid")
-        return say(
-            failure(BAD_INPUT, f"{error.format_message()}\nSee `{command} --help`."), "--json" in words
-        )
+        return say(failure(BAD_INPUT, f"{error.format_message()}\nSee `{command} --help`."), "--json" in words)
     if arguments is None:
         # Text that a user's file or a C library still holds back must not follow the answer.
         sys.stdout.flush()
@@ -132,9 +128,7 @@ def run(
     as_json: Json = False,
     tol: Tol = None,
     max_rounds: MaxRounds = None,
-    seed: Annotated[
-        int | None, Option(min=0, metavar="N", help="The seed of a run's random choices.")
-    ] = None,
+    seed: Annotated[int | None, Option(min=0, metavar="N", help="The seed of a run's random choices.")] = None,
     checkpoint: Annotated[
         Path | None, Option(metavar="FILE", help="Keep the run's state here, and resume from it.")
     ] = None,
@@ -181,17 +175,12 @@ def sweep(
         Option("--set", metavar="KEY=A,B,...", help="The values of a key or a mutable Param. Repeatable."),
     ] = None,
     methods: Annotated[
-        list[str] | None,
-        Option("--method", metavar="A,B,...", help="The methods; 'reference' only solves centrally."),
+        list[str] | None, Option("--method", metavar="A,B,...", help="The methods; 'reference' only solves centrally.")
     ] = None,
-    seeds: Annotated[
-        list[str] | None, Option("--seed", metavar="A,B,...", help="The seeds, as in 0..9.")
-    ] = None,
+    seeds: Annotated[list[str] | None, Option("--seed", metavar="A,B,...", help="The seeds, as in 0..9.")] = None,
     record: Annotated[
         list[str] | None,
-        Option(
-            metavar="NAME", help="Add a variable, an expression or a constraint's shadow price to the table."
-        ),
+        Option(metavar="NAME", help="Add a variable, an expression or a constraint's shadow price to the table."),
     ] = None,
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Write sweep.csv here, and skip the cells finished earlier.")
@@ -200,11 +189,7 @@ def sweep(
     as_json: Json = False,
     tol: Tol = None,
     max_rounds: MaxRounds = None,
-    workers: Annotated[
-        int | None, Option(min=1, metavar="N", help="Processes; one for each core by default.")
-    ] = None,
+    workers: Annotated[int | None, Option(min=1, metavar="N", help="Processes; one for each core by default.")] = None,
 ) -> int:
     """Run a case over a grid of settings, methods and seeds."""
-    return _do(
-        "sweep_case", as_json, case, grid, methods, seeds, record, out, overwrite, tol, max_rounds, workers
-    )
+    return _do("sweep_case", as_json, case, grid, methods, seeds, record, out, overwrite, tol, max_rounds, workers)

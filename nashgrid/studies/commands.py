@@ -21,17 +21,7 @@ from nashgrid.studies.findings import Findings, examine
 from nashgrid.studies.journal import TABLE
 from nashgrid.studies.point_files import read_point
 from nashgrid.studies.sweeping import sweep
-from nashgrid.studies.terminal import (
-    BAD_INPUT,
-    NOT_VERIFIED,
-    VERIFIED,
-    Answer,
-    Meter,
-    failure,
-    line,
-    table,
-    verdict,
-)
+from nashgrid.studies.terminal import BAD_INPUT, NOT_VERIFIED, VERIFIED, Answer, Meter, failure, line, table, verdict
 from nashgrid.studies.text import counted
 
 MOST_ROWS = 20
@@ -55,22 +45,14 @@ def new(case: str, folder: Path, excel: bool) -> Answer:
 
 
 def solve_case(
-    given: str,
-    changes: Texts,
-    out: Path | None,
-    overwrite: bool,
-    method: str,
-    tol: float,
-    time_limit: float | None,
+    given: str, changes: Texts, out: Path | None, overwrite: bool, method: str, tol: float, time_limit: float | None
 ) -> Answer:
     if method in CLASSES:
         raise DataError(f"{method} is a distributed method: use `nashgrid run`.")
     case = _open(given, changes, out, overwrite)
     with Meter("Solving") as meter:
         reference = solve(case.game, method, tol, time_limit)
-        return _concluded(
-            Findings(case, reference, (), [("method", method), ("tol", tol)]), out, overwrite, meter
-        )
+        return _concluded(Findings(case, reference, (), [("method", method), ("tol", tol)]), out, overwrite, meter)
 
 
 def run(
@@ -91,11 +73,7 @@ def run(
             findings = examine(case, names, tol, max_rounds, seed, checkpoint, meter.show_round)
         except SolveError as error:
             answer = failure(NOT_VERIFIED, f"Not verified: {error}")
-            answer.content |= {
-                "case": case.name,
-                "method": names[0] if names else case.run.method,
-                "rounds": 0,
-            }
+            answer.content |= {"case": case.name, "method": names[0] if names else case.run.method, "rounds": 0}
             return answer
         meter.show("Certifying")
         return ranks.on_first(lambda: _concluded(findings, out, overwrite, meter))
@@ -127,10 +105,7 @@ def verify(
         shown += [table(*overview.broken_table(certificate, MOST_ROWS)), line()]
     shown.append(table(*overview.regret_table(certificate, MOST_ROWS)))
     if tol is None and not certificate.ok and certificate.residual < ROUNDED:
-        shown += [
-            line(),
-            line(f"The point is close. If its values are rounded, allow for that: --tol {ROUNDED:g}"),
-        ]
+        shown += [line(), line(f"The point is close. If its values are rounded, allow for that: --tol {ROUNDED:g}")]
     content = {"case": case.name, "verified": certificate.ok, "verdict": certificate.summary}
     return Answer(VERIFIED if certificate.ok else NOT_VERIFIED, content | vars(certificate), shown)
 

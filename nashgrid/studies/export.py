@@ -33,17 +33,13 @@ _OURS = re.compile(
 
 
 def check_writable(folder: Path, case: Case) -> None:
-    existing = next(
-        place for place in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(place)
-    )
+    existing = next(place for place in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(place))
     if not existing.is_dir():
         raise DataError(f"Cannot write into {folder}: {existing} is not a folder.")
     if not os.access(existing, os.W_OK | os.X_OK):
         raise DataError(f"Cannot write into {folder}: permission is denied.")
     if case.folder and folder.resolve() == case.folder.resolve():
-        raise DataError(
-            f"{folder} holds the study's own tables. Choose another folder, such as {folder / 'results'}."
-        )
+        raise DataError(f"{folder} holds the study's own tables. Choose another folder, such as {folder / 'results'}.")
 
 
 def check_folder(folder: Path, overwrite: bool, case: Case) -> None:
@@ -102,9 +98,7 @@ def _pictures(findings: Findings) -> Iterator[tuple[Plate, bytes]]:
 def _written_earlier(folder: Path) -> set[str]:
     """An earlier method's files must not stay beside a report that does not know them."""
     try:
-        return {
-            name for name in json.loads((folder / SUMMARY).read_bytes())["files"] if _OURS.fullmatch(name)
-        }
+        return {name for name in json.loads((folder / SUMMARY).read_bytes())["files"] if _OURS.fullmatch(name)}
     except (OSError, ValueError, LookupError, TypeError):
         return set()
 

@@ -33,9 +33,7 @@ def plot_voltages(reference: Result, run: Result | None = None) -> Any:
     highest = voltages[list(m.bus.values())].max()
     excess = highest - m.voltage_limit["max"]
     title(
-        top,
-        f"Highest voltage at an inverter: {highest:.4f} p.u."
-        + f", {excess:.1e} above the limit" * int(excess > 0),
+        top, f"Highest voltage at an inverter: {highest:.4f} p.u." + f", {excess:.1e} above the limit" * int(excess > 0)
     )
     top.set_ylabel("p.u.")
     _name_ticks(top, voltages.index, "bus")

@@ -53,9 +53,7 @@ class Trial:
                 "certificate decides."
             ]
         elif not math.isfinite(comparison.error):
-            sentences = [
-                f"Not verified: after {rounds}, {self.name} has no point to compare with the reference."
-            ]
+            sentences = [f"Not verified: after {rounds}, {self.name} has no point to compare with the reference."]
         else:
             sentences = [
                 f"Not verified: after {rounds}, {self.name} differs from the reference by {error}, "
@@ -156,9 +154,7 @@ class Findings(Report):
     def _verdicts(self) -> list[tuple[bool, str]]:
         certificate = self.reference.certificate
         solved = f"{certificate.summary} Found by {self.reference.method}, with residual {small(certificate.residual)}."
-        verdicts = [(trial.comparison.ok, trial.verdict) for trial in self._trials] or [
-            (certificate.ok, solved)
-        ]
+        verdicts = [(trial.comparison.ok, trial.verdict) for trial in self._trials] or [(certificate.ok, solved)]
         return verdicts + [
             (False, f"Not verified: {name} was not run after the interruption.") for name in self._skipped
         ]
@@ -214,20 +210,13 @@ def examine(
             run = seeking(
                 algorithm,
                 reference=reference,
-                checkpoint=checkpoint
-                if checkpoint is None or len(algorithms) == 1
-                else _tagged(checkpoint, name),
+                checkpoint=checkpoint if checkpoint is None or len(algorithms) == 1 else _tagged(checkpoint, name),
                 progress=progress and partial(progress, name),
             )
             trials.append(Trial(name, run, ranks.on_first(partial(compare, run, reference, run.accuracy))))
             if was_interrupted(run):
                 break
-    options = [
-        *(("method", name) for name in algorithms),
-        ("seed", seed),
-        ("tol", tol),
-        ("max_rounds", max_rounds),
-    ]
+    options = [*(("method", name) for name in algorithms), ("seed", seed), ("tol", tol), ("max_rounds", max_rounds)]
     return Findings(case, reference, trials, options if trials else (), list(algorithms)[len(trials) :])
 
 
@@ -246,9 +235,7 @@ def _fitting(case: Case, methods: list[Any]) -> dict[str, Algorithm]:
     if not methods:
         return {}
     if odd := [method for method in methods if not isinstance(method, str | Algorithm)]:
-        raise ModelError(
-            f"A method is a name or an instance of nashgrid.distributed.Algorithm, not {odd[0]!r}."
-        )
+        raise ModelError(f"A method is a name or an instance of nashgrid.distributed.Algorithm, not {odd[0]!r}.")
     wanted = [case.algorithm(method) for method in methods]
     compiled, _ = compile_game(case.game)
     setup = Setup(case.game, compiled, lay_out(case.network, compiled))

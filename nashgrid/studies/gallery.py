@@ -9,13 +9,7 @@ from nashgrid.studies.feeder_plots import plot_voltages
 from nashgrid.studies.findings import Findings
 from nashgrid.studies.microgrid_plots import plot_dispatch, plot_price
 from nashgrid.studies.network_plot import plot_network
-from nashgrid.studies.plots import (
-    plot_convergence,
-    plot_costs,
-    plot_decisions,
-    plot_shadow_prices,
-    shared_names,
-)
+from nashgrid.studies.plots import plot_convergence, plot_costs, plot_decisions, plot_shadow_prices, shared_names
 from nashgrid.studies.robot_plots import plot_paths
 from nashgrid.studies.task_plot import plot_tasks
 

@@ -90,9 +90,7 @@ def draw_dispatch(axes: Any, table: pd.DataFrame, hours: float) -> dict[str, Any
     for column, (sign, name, color) in _LAYERS.items():
         if table[column].abs().max() > noise:
             base, levels[sign] = levels[sign], levels[sign] + sign * _held(table[column])
-            handles[name] = axes.fill_between(
-                edges, base, levels[sign], step="post", color=color, linewidth=0
-            )
+            handles[name] = axes.fill_between(edges, base, levels[sign], step="post", color=color, linewidth=0)
     (handles["demand"],) = axes.step(edges, _held(table["demand"]), where="post", color=INK, linewidth=1.2)
     return handles
 
@@ -108,9 +106,7 @@ def draw_price(axes: Any, result: Result) -> dict[Any, str]:
         for name, cost, color in zip(m.microgrid, costs, COLORS, strict=False):
             handles[axes.step(edges, cost, where="post", color=color, linewidth=1.2)[0]] = label(name, 22)
     else:
-        band = axes.fill_between(
-            edges, costs.min(axis=0), costs.max(axis=0), step="post", alpha=0.3, linewidth=0
-        )
+        band = axes.fill_between(edges, costs.min(axis=0), costs.max(axis=0), step="post", alpha=0.3, linewidth=0)
         handles[band] = f"range of the {len(costs):,} marginal costs"
     axes.set(xlabel="hour", ylabel="money per MWh")
     return handles
@@ -128,9 +124,7 @@ def _edges(axes: Any, slots: int, hours: float) -> Any:
     span = slots * hours
     axes.set_xlim(0, span)
     if 12 <= span <= 24 * 7:
-        axes.set_xticks(
-            np.arange(0, span + 1e-9, next(step for step in (3, 6, 12, 24, 48) if span <= 4 * step))
-        )
+        axes.set_xticks(np.arange(0, span + 1e-9, next(step for step in (3, 6, 12, 24, 48) if span <= 4 * step)))
     return np.arange(slots + 1) * hours
 
 

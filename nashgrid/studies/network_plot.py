@@ -31,10 +31,7 @@ def plot_network(run: Run) -> Any:
         axes.set(xlabel="agent that sends", ylabel="agent that receives", aspect="equal")
         axes.set(xlim=(-1, len(number)), ylim=(len(number), -1))
         axes.grid(False)
-    title(
-        axes,
-        f"{counted(len(number), 'agent')}, {counted(len(edges), 'one-way link' if is_directed else 'link')}",
-    )
+    title(axes, f"{counted(len(number), 'agent')}, {counted(len(edges), 'one-way link' if is_directed else 'link')}")
     return figure
 
 
@@ -58,12 +55,7 @@ def _draw_circle(axes: Any, roster: Any, edges: Any, is_directed: bool) -> None:
             is_inner = cluster[sender] == cluster[receiver]
             # A link between near neighbours bends inwards, clear of the agents in between.
             turn = (angles[sender] - angles[receiver] + np.pi) % (2 * np.pi) - np.pi
-            bend = (
-                np.sign(turn)
-                * 0.5
-                * max(0.0, 1 - abs(turn) / 2)
-                * (abs(places[sender] - places[receiver]) > 1)
-            )
+            bend = np.sign(turn) * 0.5 * max(0.0, 1 - abs(turn) / 2) * (abs(places[sender] - places[receiver]) > 1)
             bend *= abs(places[sender] - places[receiver]) < count - 1 or has_clusters
             arrow = FancyArrowPatch(
                 points[sender],
@@ -99,14 +91,8 @@ def _name_agents(axes: Any, agents: Any, angles: Any, radius: float) -> None:
         x, y = np.cos(angle), np.sin(angle)
         look: dict[str, Any] = {"ha": "left" if x > -1e-9 else "right", "va": "center"}
         if len(agents) > 20:
-            look |= {
-                "rotation": np.degrees(angle) + 180 * (x <= -1e-9),
-                "rotation_mode": "anchor",
-                "fontsize": 8,
-            }
+            look |= {"rotation": np.degrees(angle) + 180 * (x <= -1e-9), "rotation_mode": "anchor", "fontsize": 8}
         elif abs(x) < 0.1:
             look = {"ha": "center", "va": "bottom" if y > 0 else "top"}
         offset = (x * (radius + 4), y * (radius + 4))
-        axes.annotate(
-            label(agent, 20), (x, y), offset, textcoords="offset points", color=INK, in_layout=False, **look
-        )
+        axes.annotate(label(agent, 20), (x, y), offset, textcoords="offset points", color=INK, in_layout=False, **look)

@@ -41,10 +41,7 @@ def race_table(findings: Findings) -> Grid:
     for name, run in findings.runs.items():
         errors = run.history.get("error", pd.Series(dtype=float)).fillna(math.inf)
         reached = run.history[errors[::-1].cummax()[::-1] <= goal]
-        counts = [
-            f"{reached[key].iloc[0]:,.0f}" if len(reached) else "not reached"
-            for key in ("round", "floats_sent")
-        ]
+        counts = [f"{reached[key].iloc[0]:,.0f}" if len(reached) else "not reached" for key in ("round", "floats_sent")]
         rows.append([name, *counts])
     return ["method", f"rounds to an error of {goal:.0e}", "numbers sent by then"], rows
 
@@ -59,17 +56,13 @@ def player_table(findings: Findings, most: int) -> Grid:
         [str(player), cost, *(small(regret.get(player)) for regret in regrets)]
         for player, cost in zip(costs, amounts(costs.values()), strict=True)
     ]
-    return ["player", "common cost" if findings.reference.compiled.cooperative else "cost", *titles], _cut(
-        rows, most
-    )
+    return ["player", "common cost" if findings.reference.compiled.cooperative else "cost", *titles], _cut(rows, most)
 
 
 def regret_table(certificate: Certificate, most: int) -> Grid:
     gainers = set(certificate.gainers)
     order = [*certificate.gainers, *(player for player in certificate.regret if player not in gainers)]
-    rows = [
-        [str(player), small(certificate.regret[player]), "can gain" * (player in gainers)] for player in order
-    ]
+    rows = [[str(player), small(certificate.regret[player]), "can gain" * (player in gainers)] for player in order]
     return ["player", "regret", ""], _cut(rows, most)
 
 
@@ -104,9 +97,7 @@ def sweep_causes(cells: pd.DataFrame, keys: list[str], most: int = 5) -> list[st
     for cell in cells[~cells["verified"]].to_dict("records"):
         settings = [f"{key}={cell[key]}" for key in [*keys, "method", "seed"] if not _is_missing(cell[key])]
         causes.append(f"\n{', '.join(settings)}: {cell['message']}")
-    return causes[:most] + [f"\nAnd {len(causes) - most:,} more: see the column 'message'."] * (
-        len(causes) > most
-    )
+    return causes[:most] + [f"\nAnd {len(causes) - most:,} more: see the column 'message'."] * (len(causes) > most)
 
 
 def _cut(rows: list[list[str]], most: int) -> list[list[str]]:

@@ -73,14 +73,10 @@ def plot_costs(result: Result) -> Any:
 def plot_decisions(result: Result, run: Result | None = None) -> Any:
     """The first few variables of the model, a panel each. Rings mark where `run` ended."""
     frame = result.frame().query("role != 'fixed'")
-    frame["other"] = (
-        np.nan if run is None else frame["variable"].map(run.frame().set_index("variable")["value"])
-    )
+    frame["other"] = np.nan if run is None else frame["variable"].map(run.frame().set_index("variable")["value"])
     # Like variables of different blocks share a panel, and so do all scalars.
     family = {name: re.sub(r"\[.*?\](?=\.|$)", "", name) for name in frame["component"].unique()}
-    frame["family"] = (
-        frame["component"].map(family).mask(frame["variable"].isin(set(family.values())), "variables")
-    )
+    frame["family"] = frame["component"].map(family).mask(frame["variable"].isin(set(family.values())), "variables")
     groups = [group for _, group in frame.groupby("family", sort=False)][:MOST_PANELS]
     heights = [2.8 if _is_series(group) else _height_for(len(group)) for group in groups] or [1.0]
     figure, panels = new_figure(len(heights), height=sum(heights), height_ratios=np.array(heights) - 0.7)
@@ -124,11 +120,7 @@ def _height_for(count: int) -> float:
 
 
 def _short(variable: str, family: str) -> str:
-    return (
-        variable[len(family) + 1 : -1]
-        if variable.startswith(f"{family}[") and variable[-1] == "]"
-        else variable
-    )
+    return variable[len(family) + 1 : -1] if variable.startswith(f"{family}[") and variable[-1] == "]" else variable
 
 
 def _near(rings: Any, values: Any) -> Any:
@@ -178,10 +170,7 @@ def _draw_series(axes: Any, group: pd.DataFrame) -> None:
     names = [
         ",".join(map(str, index[:-1])) if isinstance(index, tuple) and component == family else head
         for component, index, head in zip(
-            group["component"],
-            group["index"],
-            (name.rpartition("[")[0] for name in group["variable"]),
-            strict=True,
+            group["component"], group["index"], (name.rpartition("[")[0] for name in group["variable"]), strict=True
         )
     ]
     group = group.assign(step=_steps(group), other=_near(group["other"], group["value"]), line=names)

@@ -146,9 +146,7 @@ def _sheets(path: Path, names: _Names, encoding: str | None) -> dict[str, Sheet]
 
 
 def _entries(sheet: Sheet, names: _Names, place: str, faults: list[str]) -> Iterator[Entry]:
-    rows = [
-        (number, _rejoined(cells, sheet.delimiter)) for number, cells in sheet.rows if not _is_comment(cells)
-    ]
+    rows = [(number, _rejoined(cells, sheet.delimiter)) for number, cells in sheet.rows if not _is_comment(cells)]
     for start, (number, cells) in enumerate(rows[:HEADER_WITHIN]):
         roles, found = [_role(cell) for cell in cells], sum(bool(names.find(cell)) for cell in cells)
         has_number = any(map(_is_number, cells))
@@ -168,9 +166,7 @@ def _entries(sheet: Sheet, names: _Names, place: str, faults: list[str]) -> Iter
             if any(cell != "" for cell in values[len(cells) :]):
                 faults.append(f"{place}, row {last}: there are more values than names.")
             yield from (
-                (last, name, cell)
-                for name, cell in zip(cells, values + [""] * len(cells), strict=False)
-                if name != ""
+                (last, name, cell) for name, cell in zip(cells, values + [""] * len(cells), strict=False) if name != ""
             )
             return
         first = next(position for position, cell in enumerate(cells) if cell != "")
@@ -182,9 +178,7 @@ def _entries(sheet: Sheet, names: _Names, place: str, faults: list[str]) -> Iter
                 return
 
 
-def _by_columns(
-    rows: list[Row], name: int, value: int, width: int, place: str, faults: list[str]
-) -> Iterator[Entry]:
+def _by_columns(rows: list[Row], name: int, value: int, width: int, place: str, faults: list[str]) -> Iterator[Entry]:
     for number, cells in rows:
         if beyond := [cell for cell in cells[width:] if cell != ""]:
             faults.append(

@@ -29,10 +29,7 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 def report_page(findings: Findings, pictures: Mapping[Plate, bytes]) -> str:
-    case, figures = (
-        findings._case,
-        {plate.name: _figure(plate, picture) for plate, picture in pictures.items()},
-    )
+    case, figures = (findings._case, {plate.name: _figure(plate, picture) for plate, picture in pictures.items()})
     sections = {
         "Certificate": _certificate(findings),
         "Diagnosis": _diagnosis(findings),
@@ -48,12 +45,7 @@ def report_page(findings: Findings, pictures: Mapping[Plate, bytes]) -> str:
         _tag("title", f"{case.name}: nashgrid report"),
         f"<style>\n{Path(__file__).with_name('report.css').read_text('utf-8')}</style>\n</head>\n<body>\n<main>",
         f"<header>{_tag('h1', case.name)}",
-        _tag(
-            "p",
-            " · ".join(
-                filter(None, [case.description.removesuffix("."), overview.size_of(findings.reference)])
-            ),
-        ),
+        _tag("p", " · ".join(filter(None, [case.description.removesuffix("."), overview.size_of(findings.reference)]))),
         "</header>",
         *_verdict(findings),
     ]
@@ -72,17 +64,12 @@ def _verdict(findings: Findings) -> Iterator[str]:
     elif any(is_good for is_good, _ in verdicts):
         word, meaning = "Not all verified", "Some methods reached the equilibrium, and some did not."
     else:
-        word, meaning = (
-            "Not verified",
-            "The agents did not reach the equilibrium. Do not rely on their result.",
-        )
+        word, meaning = ("Not verified", "The agents did not reach the equilibrium. Do not rely on their result.")
     yield f'<div class="verdict {"good" if findings.verified else "bad"}">{_tag("strong", word)}{_tag("p", meaning)}'
     for _, text in verdicts:
         rest = text.removeprefix(f"{word}: ")
         # A line must not break at the minus of an exponent.
-        yield re.sub(
-            r"[\d.]+e-\d+", r'<span class="whole">\g<0></span>', _tag("p", rest[0].upper() + rest[1:])
-        )
+        yield re.sub(r"[\d.]+e-\d+", r'<span class="whole">\g<0></span>', _tag("p", rest[0].upper() + rest[1:]))
     yield "</div>"
     if findings.runs:
         yield _table(*overview.method_table(findings), text_columns=2)
@@ -96,9 +83,7 @@ def _certificate(findings: Findings) -> Iterator[str]:
         "trusts no solver: it evaluates the model's own expressions, and solves each player's best response anew. "
         + reference.certificate.summary,
     )
-    certificates = {"reference": reference.certificate} | {
-        name: run.certificate for name, run in findings.runs.items()
-    }
+    certificates = {"reference": reference.certificate} | {name: run.certificate for name, run in findings.runs.items()}
     rows = [
         [name, "yes" if each.ok else "no", *map(small, (each.tol, each.residual, each.violation))]
         for name, each in certificates.items()
@@ -109,9 +94,7 @@ def _certificate(findings: Findings) -> Iterator[str]:
         for remark in (*each.reasons, *each.notes):
             remarks.setdefault(remark, []).append(name)
     for remark, names in remarks.items():
-        yield _tag(
-            "p", remark if len(names) == len(certificates) else f"{', '.join(names)}: {remark}", "aside"
-        )
+        yield _tag("p", remark if len(names) == len(certificates) else f"{', '.join(names)}: {remark}", "aside")
     yield _table(*overview.player_table(findings, MOST_ROWS))
     where = "where the run ended" if findings.runs else "at the reference"
     meaning = f"Costs are the reference's. Regret is what a player could still save alone, {where}."
@@ -120,10 +103,7 @@ def _certificate(findings: Findings) -> Iterator[str]:
 
 def _diagnosis(findings: Findings) -> Iterator[str]:
     if (count := len(findings.reference.source.variables)) > MOST_DIAGNOSED:
-        yield _tag(
-            "p",
-            f"With {count:,} variables the diagnosis takes long. `nashgrid diagnose` makes it on request.",
-        )
+        yield _tag("p", f"With {count:,} variables the diagnosis takes long. `nashgrid diagnose` makes it on request.")
         return
     diagnosis = diagnose(findings._case.game, findings._case.network)
     yield _tag("p", diagnosis.summary)
@@ -143,10 +123,7 @@ def _convergence(findings: Findings, figure: str) -> Iterator[str]:
         rows = [
             [
                 name,
-                *(
-                    "none" if gap is None else small(gap)
-                    for gap in (gaps.consensus_gap, gaps.cost_gap, gaps.price_gap)
-                ),
+                *("none" if gap is None else small(gap) for gap in (gaps.consensus_gap, gaps.cost_gap, gaps.price_gap)),
             ]
             for name, gaps in ((trial.name, trial.comparison) for trial in findings._trials)
         ]
@@ -157,14 +134,10 @@ def _network(findings: Findings, figure: str) -> Iterator[str]:
     if figure:
         network = findings._case.network
         facts = [
-            "The case gives this graph."
-            if network and network.graph is not None
-            else "This is the default graph."
+            "The case gives this graph." if network and network.graph is not None else "This is the default graph."
         ]
         if network:
-            facts += ["It changes from round to round; all its links are shown."] * (
-                len(network._graphs or ()) > 1
-            )
+            facts += ["It changes from round to round; all its links are shown."] * (len(network._graphs or ()) > 1)
             facts += [f"Messages are out of date by up to {network.delay} updates."] * bool(network.delay)
             facts += [f"A message is lost with probability {network.loss}."] * bool(network.loss)
             facts += ["The agents update at rates of their own."] * (network.rates is not None)
@@ -189,9 +162,7 @@ def _reproduction(findings: Findings) -> Iterator[str]:
     yield _tag("h3", "Versions")
     versions = {"nashgrid": __version__, "Python": platform.python_version()}
     versions |= {name: _version(name) for name in _LIBRARIES}
-    written = (
-        f"Written on {datetime.now(UTC):%Y-%m-%d at %H:%M} UTC, on {platform.system()} {platform.machine()}."
-    )
+    written = f"Written on {datetime.now(UTC):%Y-%m-%d at %H:%M} UTC, on {platform.system()} {platform.machine()}."
     yield _tag("p", f"{', '.join(map(' '.join, versions.items()))}. {written}", "aside")
     if case.study and case.study.settings.credit:
         yield _tag("h3", "Sources") + _tag("p", case.study.settings.credit, "aside")
@@ -199,9 +170,7 @@ def _reproduction(findings: Findings) -> Iterator[str]:
 
 def _command(findings: Findings, address: str) -> list[str]:
     words = ["nashgrid", "run" if findings.runs else "solve", address]
-    words += [
-        word for key, value in findings._case.overrides.items() for word in ("--set", f"{key}={spelt(value)}")
-    ]
+    words += [word for key, value in findings._case.overrides.items() for word in ("--set", f"{key}={spelt(value)}")]
     for option, value in findings._options:
         words += [f"--{option.replace('_', '-')}", str(value)] * (value is not None)
     return words
@@ -254,6 +223,4 @@ def _facts(rows: Iterable[Sequence[str]]) -> str:
 
 def _figure(plate: Plate, picture: bytes) -> str:
     source = f"data:image/png;base64,{base64.b64encode(picture).decode()}"
-    return (
-        f'<figure><img alt="Plot: {plate.name}" src="{source}">{_tag("figcaption", plate.caption)}</figure>'
-    )
+    return f'<figure><img alt="Plot: {plate.name}" src="{source}">{_tag("figcaption", plate.caption)}</figure>'

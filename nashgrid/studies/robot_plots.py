@@ -29,14 +29,10 @@ def plot_paths(reference: Result, runs: Mapping[str, Run] | None = None) -> Any:
     figure, grid = new_figure(1, len(runs), height=1.3 + min(6.4 / len(runs), 4.0), sharex=True, sharey=True)
     handles = {}
     for axes, (name, run) in zip(grid, runs.items(), strict=True):
-        paths = (
-            run.details["trace"][[member.name for member in m.position.values()]].to_numpy().reshape(-1, 2, 2)
-        )
+        paths = run.details["trace"][[member.name for member in m.position.values()]].to_numpy().reshape(-1, 2, 2)
         reach = Circle(paths[-1].mean(axis=0), _reach(m) / 2, fill=False, color=MUTED, linestyle="--")
         axes.plot(*targets.T, color=MUTED, linestyle=":", linewidth=1)
-        shown = {
-            label(robot): axes.plot(*paths[:, k].T, color=COLORS[k])[0] for k, robot in enumerate(m.bias)
-        }
+        shown = {label(robot): axes.plot(*paths[:, k].T, color=COLORS[k])[0] for k, robot in enumerate(m.bias)}
         shown["start"] = axes.plot(*paths[0].T, "o", color=INK, fillstyle="none")[0]
         shown["end"] = axes.plot(*paths[-1].T, "o", color=INK, markersize=4)[0]
         shown["equilibrium"] = axes.plot(*best.T, "+", color=COLORS[5], markersize=12)[0]

@@ -41,10 +41,7 @@ class SunSeries:
         figure, (voltage, curtailment, distance) = new_figure(3, height=7.0, sharex=True)
         minutes, sampled = course.index / 60, samples.index / 60
         handles = {}
-        for prefix, color, name in [
-            ("uncontrolled_", COLORS[5], "without control"),
-            ("", COLORS[0], "with feedback"),
-        ]:
+        for prefix, color, name in [("uncontrolled_", COLORS[5], "without control"), ("", COLORS[0], "with feedback")]:
             lowest, highest = course[f"{prefix}lowest_voltage"], course[f"{prefix}highest_voltage"]
             handles[voltage.plot(minutes, highest, color=color, linewidth=1)[0]] = name
             if lowest.min() < m.voltage_limit["min"] + 0.02:
@@ -53,9 +50,7 @@ class SunSeries:
         title(voltage, "Highest voltage at an inverter")
         curtailment.plot(minutes, 1e3 * course["curtailment"], color=COLORS[0], linewidth=1)
         dots = {"marker": "o", "markersize": 4, "linestyle": "none"}
-        handles[curtailment.plot(sampled, 1e3 * samples["curtailment"], color=COLORS[1], **dots)[0]] = (
-            "equilibrium"
-        )
+        handles[curtailment.plot(sampled, 1e3 * samples["curtailment"], color=COLORS[1], **dots)[0]] = "equilibrium"
         if hasattr(m, "cap"):
             curtailment.axhline(1e3 * m.curtailment_cap.value, color=MUTED, linestyle="--", linewidth=1)
         title(curtailment, "Curtailment")
@@ -83,9 +78,7 @@ def follow_sun(
     game, m = study.game, feeder_model(study.game)
     method = Feedback(dual_weight=8) if method is None else method
     if not isinstance(method, Feedback) or method.disturbances is not None:
-        raise ModelError(
-            "follow_sun needs a Feedback without disturbances. To vary more than the sun, call seek."
-        )
+        raise ModelError("follow_sun needs a Feedback without disturbances. To vary more than the sun, call seek.")
     if not sample_minutes >= 1 / 60:
         raise ModelError(f"sample_minutes must amount to a second or more, not {sample_minutes}.")
     sun = _sun_by_second(study, minutes)
@@ -128,9 +121,7 @@ def follow_sun(
 def _sun_by_second(study: Study, minutes: float | None) -> np.ndarray:
     table = study.tables["sun"].sort_values("minute")
     if len(table) < 2:
-        raise DataError(
-            f"The study '{study.name}' needs a table 'sun' with at least two rows of minute and sun."
-        )
+        raise DataError(f"The study '{study.name}' needs a table 'sun' with at least two rows of minute and sun.")
     times = table["minute"] - table["minute"].iloc[0]
     longest = min(times.iloc[-1], _MOST_MINUTES)
     minutes = times.iloc[-1] if minutes is None else minutes

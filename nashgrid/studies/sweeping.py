@@ -55,9 +55,7 @@ def sweep(
     # Objects may hold functions of the caller's, which cannot travel to another process.
     can_travel = isinstance(case, str | os.PathLike) and all(isinstance(c.method, str | None) for c in cells)
     ledgers: list[_Ledger] = []
-    ranks.on_first(
-        lambda: ledgers.append(_Ledger(cells, None if out is None else Path(out), overwrite, progress))
-    )
+    ranks.on_first(lambda: ledgers.append(_Ledger(cells, None if out is None else Path(out), overwrite, progress)))
     if can_travel and pools.is_under_mpi():
         with together():
             if ledgers:
@@ -76,11 +74,7 @@ class _Ledger:
     """The rows so far, on the one process that collects them."""
 
     def __init__(
-        self,
-        cells: list[Cell],
-        out: Path | None,
-        overwrite: bool,
-        progress: Callable[[int, int], None] | None,
+        self, cells: list[Cell], out: Path | None, overwrite: bool, progress: Callable[[int, int], None] | None
     ) -> None:
         self._cells, self._progress, self._case = cells, progress, load_case(cells[0].case)
         _check(self._case, cells)
@@ -116,9 +110,7 @@ class _Ledger:
         rows = []
         for place, row in sorted(self._rows.items()):
             settings = {column_of(key): value for key, value in self._cells[place].overrides.items()}
-            rows.append(
-                settings | dict.fromkeys(COLUMNS) | defaults | {k: v for k, v in row.items() if v is not None}
-            )
+            rows.append(settings | dict.fromkeys(COLUMNS) | defaults | {k: v for k, v in row.items() if v is not None})
         return pd.DataFrame(rows).astype(COLUMNS)
 
     def _report(self) -> None:
@@ -140,13 +132,7 @@ def _distinct(name: str, values: Any) -> list[Any]:
 
 
 def _cells(
-    case: Given,
-    axes: dict[str, list[Any]],
-    methods: Methods,
-    seeds: Any,
-    tol: Any,
-    max_rounds: Any,
-    record: Any,
+    case: Given, axes: dict[str, list[Any]], methods: Methods, seeds: Any, tol: Any, max_rounds: Any, record: Any
 ) -> list[Cell]:
     for key, argument in {"method": methods, "seed": seeds, "tol": tol, "max_rounds": max_rounds}.items():
         if f"run.{key}" in axes and argument is not None:
@@ -177,9 +163,7 @@ def _check(case: Case, cells: list[Cell]) -> None:
 @contextmanager
 def _parameters_restored(case: Case, keys: Iterable[str]) -> Iterator[None]:
     """A game that was given as an object is the caller's, and must come back unchanged."""
-    own = [
-        key for key in keys if case.address is None and not key.startswith(("run.", "network.", "method."))
-    ]
+    own = [key for key in keys if case.address is None and not key.startswith(("run.", "network.", "method."))]
     before = [(member, member(exception=False)) for key in own for member in parameters_named(case.game, key)]
     try:
         yield

@@ -13,17 +13,13 @@ MOST_WORKERS, MOST_TASKS = 30, 16
 def plot_tasks(result: Result, outputs: pd.DataFrame) -> Any:
     """`outputs` is the study's table of that name."""
     work = result.value("work")
-    delivered = outputs["delivery"] * [
-        work[key] for key in zip(outputs["worker"], outputs["name"], strict=True)
-    ]
+    delivered = outputs["delivery"] * [work[key] for key in zip(outputs["worker"], outputs["name"], strict=True)]
     table = outputs.assign(work=delivered).pivot_table("work", "worker", "task", "sum", sort=False)
     table = table[[task for task in result.value("price").index if task in table]]
     is_named = len(table) <= MOST_WORKERS and table.shape[1] <= MOST_TASKS
     figure, (axes,) = new_figure(height=1.4 + 0.24 * len(table) if is_named else 4.5)
     top = max(table.max().max(), 1e-12)
-    image = axes.imshow(
-        table, cmap="Blues", aspect="auto", vmin=-0.1 * top, vmax=top, interpolation="nearest"
-    )
+    image = axes.imshow(table, cmap="Blues", aspect="auto", vmin=-0.1 * top, vmax=top, interpolation="nearest")
     axes.grid(False)
     if is_named:
         is_tilted = max(len(str(task)) for task in table) * table.shape[1] > 60
@@ -38,9 +34,7 @@ def plot_tasks(result: Result, outputs: pd.DataFrame) -> Any:
                         f"{value:.3g}" if value > 1e-6 * top else "0",
                         "white" if value > 0.55 * top else INK,
                     )
-                    axes.text(
-                        column, row, text, ha="center", va="center", fontsize=8, color=color, in_layout=False
-                    )
+                    axes.text(column, row, text, ha="center", va="center", fontsize=8, color=color, in_layout=False)
     else:
         axes.set(xlabel="task", ylabel="worker")
         figure.colorbar(image).ax.set_ylim(0, top)

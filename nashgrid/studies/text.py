@@ -42,14 +42,8 @@ def amount(value: float) -> str:
 def amounts(values: Collection[float], digits: int = 6) -> list[str]:
     """With one number of decimals, so that a column lines up, unless the sizes lie too far apart."""
     sizes = [abs(value) for value in values if value != 0]
-    if not (
-        sizes
-        and all(map(math.isfinite, sizes))
-        and 10 ** (3 - digits) * max(*sizes, 0.1) <= min(sizes) < 1e12
-    ):
-        return [
-            amount(float(f"{value:.{digits}g}") if abs(value) < 10**digits else value) for value in values
-        ]
+    if not (sizes and all(map(math.isfinite, sizes)) and 10 ** (3 - digits) * max(*sizes, 0.1) <= min(sizes) < 1e12):
+        return [amount(float(f"{value:.{digits}g}") if abs(value) < 10**digits else value) for value in values]
     decimals = max(0, digits - 1 - math.floor(math.log10(max(sizes))))
     return [f"{value:,.{decimals}f}" if value else "0" for value in values]
 

@@ -32,9 +32,7 @@ def available_cores() -> int:
 
 def is_under_mpi() -> bool:
     """Under mpiexec, be it with or without `python -m mpi4py.futures`."""
-    return (
-        ranks.size() > 1 or getattr(sys.modules.get("mpi4py.futures._core"), "SharedPool", None) is not None
-    )
+    return ranks.size() > 1 or getattr(sys.modules.get("mpi4py.futures._core"), "SharedPool", None) is not None
 
 
 def run_here(cells: Sequence[Cell], collect: Collect) -> None:
@@ -128,11 +126,7 @@ class _Worker:
 
 
 def _obituary(status: int) -> str:
-    cause = (
-        f"was ended by signal {-status}, perhaps for lack of memory"
-        if status < 0
-        else f"exited with {status}"
-    )
+    cause = f"was ended by signal {-status}, perhaps for lack of memory" if status < 0 else f"exited with {status}"
     return f"The cell's process {cause}. A restarted sweep tries it again."
 
 

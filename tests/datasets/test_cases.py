@@ -101,9 +101,7 @@ def test_microgrids_6_is_monotone_and_sells_at_80_percent():
     seller = m.market.trader["MG6"]
     assert -result.value(seller.net).sum() > 0.1 * study.tables["demand"]["MG6"].sum()
     caps = study.tables["microgrids"].set_index("name")["max_purchase"]
-    assert any(
-        result.value(m.market.trader[name].buy).max() == pytest.approx(cap) for name, cap in caps.items()
-    )
+    assert any(result.value(m.market.trader[name].buy).max() == pytest.approx(cap) for name, cap in caps.items())
 
 
 def test_microgrids_6_is_not_monotone_at_a_steep_price():
@@ -138,9 +136,7 @@ def test_tasks_14_has_the_paper_s_size_and_ring():
 @pytest.mark.parametrize(("workers", "tasks"), [(1, 2), (3, 6), (7, 3), (40, 9)])
 def test_drawn_tasks_are_covered_and_feasible(workers, tasks):
     for seed in range(3):
-        study = load_study(
-            "tasks-14", {"random.workers": workers, "random.tasks": tasks, "random.seed": seed}
-        )
+        study = load_study("tasks-14", {"random.workers": workers, "random.tasks": tasks, "random.seed": seed})
         outputs = study.tables["outputs"]
         assert set(outputs.groupby("worker")["task"].nunique()) == {2}
         assert outputs["task"].nunique() == tasks
@@ -148,9 +144,7 @@ def test_drawn_tasks_are_covered_and_feasible(workers, tasks):
 
 
 def test_a_seed_decides_the_draw():
-    first, again, other = (
-        load_study("tasks-14", {"random.seed": seed}).tables["outputs"] for seed in (1, 1, 2)
-    )
+    first, again, other = (load_study("tasks-14", {"random.seed": seed}).tables["outputs"] for seed in (1, 1, 2))
     assert first.equals(again)
     assert not first.equals(other)
 

@@ -105,9 +105,7 @@ def test_a_fault_is_named(tmp_path, changed, fault):
 
 
 def test_a_faulty_setting_does_not_hide_the_tables_faults(tmp_path):
-    message = faults_of(
-        write_files(tmp_path, generators=GENERATORS.replace("80,", "x,")), {"market.sell_back": 2}
-    )
+    message = faults_of(write_files(tmp_path, generators=GENERATORS.replace("80,", "x,")), {"market.sell_back": 2})
     assert "study.toml, key 'market.sell_back'" in message
     assert "generators.csv, row 3, column 'max_power'" in message
 
@@ -127,9 +125,7 @@ def test_a_file_that_is_not_read_is_mentioned(tmp_path):
 def test_a_study_beyond_the_limits_is_refused_before_it_is_built(tmp_path):
     units = "name,microgrid,max_power\n" + "".join(f"g{number},Süd,1\n" for number in range(1000))
     demand = "time,Süd,Nord\n" + "".join(f"{slot},1,1\n" for slot in range(2000))
-    assert "2,004,000 decisions are beyond" in faults_of(
-        write_files(tmp_path, generators=units, demand=demand)
-    )
+    assert "2,004,000 decisions are beyond" in faults_of(write_files(tmp_path, generators=units, demand=demand))
 
 
 @pytest.mark.parametrize(
@@ -161,9 +157,7 @@ def test_a_damaged_file_loads_or_raises_a_data_error(name, position, length, ins
     content = FILES[name].encode()
     position %= len(content)
     with tempfile.TemporaryDirectory() as folder:
-        write_files(
-            Path(folder), **{Path(name).stem: content[:position] + insertion + content[position + length :]}
-        )
+        write_files(Path(folder), **{Path(name).stem: content[:position] + insertion + content[position + length :]})
         try:
             assert load_study(folder).game.players
         except DataError as error:

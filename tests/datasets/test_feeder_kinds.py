@@ -7,9 +7,7 @@ from nashgrid.errors import DataError
 def test_every_fault_of_a_feeder_study_is_listed_with_its_place(tmp_path):
     (tmp_path / "study.toml").write_text('format = 1\nkind = "feeder"\n')
     lines = ["s,a", "a,b", "b,s", "x,y"]
-    (tmp_path / "lines.csv").write_text(
-        "from,to,resistance_ohm,reactance_ohm,kv\n" + ",1,1,4\n".join([*lines, ""])
-    )
+    (tmp_path / "lines.csv").write_text("from,to,resistance_ohm,reactance_ohm,kv\n" + ",1,1,4\n".join([*lines, ""]))
     (tmp_path / "inverters.csv").write_text("name,bus,rating_kva\nroof,a,10\nbarn,bb,10\n")
     with pytest.raises(DataError) as caught:
         load_study(tmp_path)

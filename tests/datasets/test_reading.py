@@ -40,16 +40,12 @@ SPELLINGS = {
     "letter case and spaces": " Name ,MICROGRID,Min Power,max-power,QuadraticCost,linear_cost\xa0\n" + BODY,
     "padding": GENERATORS.replace(",", " , ").replace("gas", '"gas"'),
     "owner in another case": GENERATORS.replace("Süd", "SÜD"),
-    "units in the header": GENERATORS.replace("max_power", "max_power (MW)").replace(
-        "ar_cost", "ar_cost [€/MWh]"
-    ),
+    "units in the header": GENERATORS.replace("max_power", "max_power (MW)").replace("ar_cost", "ar_cost [€/MWh]"),
     "row of units": f"{HEADER}\n,,MW,[MW],$/MW^2h,EUR/MWh\n{BODY}",
     "title": "Our units; March, 2025\n\nname of author,Ann\n" + GENERATORS,
     "empty rows and a comment": f"{HEADER}\n\n,,,,,\n# checked\n{BODY}\n  \n",
     "empty columns": "".join(f",{line},,\n" for line in GENERATORS.splitlines()),
-    "row numbers": "".join(
-        f"{n},{line}\n" for n, line in zip(["", 0, 1], GENERATORS.splitlines(), strict=True)
-    ),
+    "row numbers": "".join(f"{n},{line}\n" for n, line in zip(["", 0, 1], GENERATORS.splitlines(), strict=True)),
     "remarks": f"{HEADER},Remarks,#age\n" + BODY.replace("\n", ",old,12\n"),
 }
 
@@ -92,9 +88,7 @@ def test_settings_saved_by_notepad(tmp_path, encoding):
     [("a;Süd;1,234;2", ",", 1.234), ("a;Süd;1.234;2", ",", 1234), ('a,Süd,"1,234",0.5', ".", 1234)],
 )
 def test_an_ambiguous_number_is_refused_until_the_mark_is_stated(tmp_path, row, mark, value):
-    write_files(
-        tmp_path, generators=row[1].join(["name", "microgrid", "max_power", "linear_cost"]) + f"\n{row}"
-    )
+    write_files(tmp_path, generators=row[1].join(["name", "microgrid", "max_power", "linear_cost"]) + f"\n{row}")
     message = faults_of(tmp_path)
     assert message.startswith("generators.csv, row 2, column 'max_power': ")
     assert "may mean 1.234 or 1234" in message

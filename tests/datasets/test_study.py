@@ -22,9 +22,7 @@ def test_the_builtin_cases_are_listed_with_descriptions():
 
 
 def test_a_study_is_found_by_folder_or_file(tmp_path):
-    folder = write_files(
-        tmp_path / "valley", study=SETTINGS + '[run]\nmethod = "push-pull"\nmax_rounds = 1e4'
-    )
+    folder = write_files(tmp_path / "valley", study=SETTINGS + '[run]\nmethod = "push-pull"\nmax_rounds = 1e4')
     for case in (folder, str(folder / "study.toml")):
         study = load_study(case)
         assert (study.name, study.kind, study.network) == ("valley", "microgrids", None)
@@ -62,9 +60,7 @@ def test_overrides_replace_keys_and_tables(tmp_path):
 @pytest.mark.parametrize("directed", [False, True])
 def test_the_network_comes_from_an_edge_list(tmp_path, directed):
     write_files(tmp_path, network="From;To\nGAS;Café\n", rates="agent,rate\ngas,0.5\n")
-    network = load_study(
-        tmp_path, {"network.directed": directed, "network.delay": 3, "network.loss": 0.1}
-    ).network
+    network = load_study(tmp_path, {"network.directed": directed, "network.delay": 3, "network.loss": 0.1}).network
     assert network.graph.has_edge("gas", "Café")
     assert network.graph.has_edge("Café", "gas") != directed
     assert (network.rates, network.delay, network.loss) == ({"Café": 1, "gas": 0.5}, 3, 0.1)

@@ -27,9 +27,7 @@ def hours_and_demand(folder, overrides=None):
 
 def read(cells):
     faults = []
-    times = read_times(
-        dict(enumerate(cells)), FileSettings(), "demand.csv", lambda *fault: faults.append(fault)
-    )
+    times = read_times(dict(enumerate(cells)), FileSettings(), "demand.csv", lambda *fault: faults.append(fault))
     assert not faults
     return list(times.values())
 
@@ -136,13 +134,9 @@ def test_a_clock_change_keeps_every_slot_in_order(tmp_path, zone, day):
 
 def test_day_and_month_are_not_guessed(tmp_path):
     write_demand(tmp_path, ["03/04/2025 10:00", "03/04/2025 11:00"])
-    assert faults_of(tmp_path).startswith(
-        "demand.csv, row 2, column 'time': '03/04/2025 10:00' may have the day"
-    )
+    assert faults_of(tmp_path).startswith("demand.csv, row 2, column 'time': '03/04/2025 10:00' may have the day")
     for order, month in [("day-first", 4), ("month-first", 3)]:
-        assert (
-            load_study(tmp_path, {"files.date_order": order}).tables["demand"]["time"].iloc[0].month == month
-        )
+        assert load_study(tmp_path, {"files.date_order": order}).tables["demand"]["time"].iloc[0].month == month
     # Midnight shows which of the two counts the days.
     assert read(["03/04/2025 23:00", "03/05/2025 00:00"])[0] == datetime(2025, 3, 4, 23)
 

@@ -22,8 +22,7 @@ def assert_same(copy, original):
 
 @pytest.mark.parametrize(
     ("case", "excel"),
-    [(case, False) for case in builtin_cases()]
-    + [(case, True) for case in ("microgrids-6", "feeder-37", "coupled-3")],
+    [(case, False) for case in builtin_cases()] + [(case, True) for case in ("microgrids-6", "feeder-37", "coupled-3")],
 )
 def test_a_written_case_reads_back_the_same_and_explains_itself(tmp_path, case, excel):
     path = write_study(case, tmp_path / "new", excel)
@@ -61,6 +60,4 @@ def test_nothing_is_overwritten(tmp_path):
 
 def test_a_seed_does_not_silently_replace_written_tables(tmp_path):
     write_study("tasks-14", tmp_path)
-    assert "tasks.csv: the same table also comes from the tasks of [random]" in faults_of(
-        tmp_path, {"random.seed": 1}
-    )
+    assert "tasks.csv: the same table also comes from the tasks of [random]" in faults_of(tmp_path, {"random.seed": 1})

@@ -161,9 +161,7 @@ def test_a_parameter_that_is_changed_and_changed_back_gives_the_same_game(path, 
     game = cournot(demand=30)
     ng.seek(game, "gradient-play", max_rounds=0)
     game.model.demand = 20
-    assert (
-        ng.seek(game, GradientPlay(step_size=0.1), max_rounds=5, checkpoint=path).details["resumed_at"] == 4
-    )
+    assert ng.seek(game, GradientPlay(step_size=0.1), max_rounds=5, checkpoint=path).details["resumed_at"] == 4
 
 
 def flipped(data):
@@ -217,9 +215,7 @@ class Noisy(Algorithm):
     """A state of a user's own making: a generator, a growing list, and a class that appears only later."""
 
     def init(self, agents, transport):
-        return SimpleNamespace(
-            decisions=agents.start, random=np.random.default_rng(1), seen=[], averages=None
-        )
+        return SimpleNamespace(decisions=agents.start, random=np.random.default_rng(1), seen=[], averages=None)
 
     def step(self, state, agents, transport):
         gradient = agents.gradient(state.decisions) + state.random.normal(size=len(state.decisions))
@@ -248,11 +244,7 @@ LEAVES = st.none() | st.integers() | st.floats(allow_nan=False) | st.text(max_si
 
 
 @settings(max_examples=30)
-@given(
-    st.recursive(
-        LEAVES, lambda t: st.lists(t) | st.tuples(t, t) | st.dictionaries(st.integers(), t), max_leaves=8
-    )
-)
+@given(st.recursive(LEAVES, lambda t: st.lists(t) | st.tuples(t, t) | st.dictionaries(st.integers(), t), max_leaves=8))
 def test_unpacking_undoes_packing(value):
     assert unpack(pack(value, "state", {}), {}) == value
 

@@ -146,9 +146,7 @@ CASES = {
     "equal bounds": lambda: team(
         [(2, 2), FREE, POSITIVE], lambda a, b, c: (a - b) ** 2 + c**1.5, lambda *y: sum(y) >= 6
     ),
-    "zero multiplier": lambda: team(
-        [POSITIVE] * 2, lambda a, b: (a - 1) ** 2 + b**2, lambda a, b: a + b <= 1
-    ),
+    "zero multiplier": lambda: team([POSITIVE] * 2, lambda a, b: (a - 1) ** 2 + b**2, lambda a, b: a + b <= 1),
 }
 
 
@@ -204,8 +202,7 @@ def test_values_are_relayed_and_counted_for_each_edge(method):
     game = team([FREE] * 5, lambda *y: sum((v - k) ** 2 for k, v in enumerate(y)) + y[0] * y[4])
     one_way = ng.Network(nx.cycle_graph(5, nx.DiGraph))
     runs = [
-        ng.seek(game, method, net, tol=0, max_rounds=3)
-        for net in (network("ring", 5), one_way, network("path", 5))
+        ng.seek(game, method, net, tol=0, max_rounds=3) for net in (network("ring", 5), one_way, network("path", 5))
     ]
     assert all(run.frame().equals(runs[0].frame()) for run in runs)
     # Agents 0 and 4 are 1 and 1, 1 and 4, and 4 and 4 edges apart.

@@ -42,9 +42,7 @@ def test_the_robots_stand_where_the_closed_form_puts_them(method, ahead, far):
     s = brentq(lambda s: s - 3 * far + 4 * s / (16 - 4 * s**2), 0, 2 - 1e-9)
     assert run.converged
     assert run.method == ("feedback" if method == "auto" else method)
-    np.testing.assert_allclose(
-        run.value(game.model.position), s * np.array([0.8, 0.6, -0.8, -0.6]), rtol=1e-5
-    )
+    np.testing.assert_allclose(run.value(game.model.position), s * np.array([0.8, 0.6, -0.8, -0.6]), rtol=1e-5)
 
 
 def test_a_robot_on_the_wrong_side_is_held_at_the_separation():
@@ -65,9 +63,7 @@ def test_the_defaults_serve_games_unlike_the_feeder(game):
 def test_rounds_match_algorithm_one_written_out():
     tau, nu, sigma, epsilon, frequencies = 0.1, 0.2, 0.3, 0.01, np.array([0.11, 0.23, 0.31, 0.43])
     steps = {"step_size": tau, "consensus_step": nu, "dual_step": sigma, "edge_weight": 1.0}
-    method = ng.Feedback(
-        "perturbation", squared_distance, amplitude=epsilon, frequencies=frequencies, **steps
-    )
+    method = ng.Feedback("perturbation", squared_distance, amplitude=epsilon, frequencies=frequencies, **steps)
     engine = started(robots(separation=2.0), method)
     targets, blocks = np.array(list(TARGETS.values())), np.array([[1.0, 1.0], [-1.0, -1.0]])
     laplacian = np.array([[1.0, -1.0], [-1.0, 1.0]])
@@ -164,15 +160,11 @@ def test_a_shared_limit_follows_a_disturbance():
 
 
 def test_an_agent_hears_only_of_multipliers_next_to_it():
-    engine = started(
-        short_feeder(), ng.Feedback("nominal"), ng.Network(nx.path_graph(["near", "middle", "far"]))
-    )
+    engine = started(short_feeder(), ng.Feedback("nominal"), ng.Network(nx.path_graph(["near", "middle", "far"])))
     engine.advance()
     part = engine.parts[0]
     changed = part.state._replace(auxiliaries=part.state.auxiliaries + np.array([[0], [0], [1.0]]))
-    plain, moved = (
-        engine.algorithm.step(state, part.agents, part.transport) for state in (part.state, changed)
-    )
+    plain, moved = (engine.algorithm.step(state, part.agents, part.transport) for state in (part.state, changed))
     assert (plain.flows != moved.flows).ravel().tolist() == [False, True, True]
 
 

@@ -91,16 +91,12 @@ def test_in_a_pool_of_futures_each_process_works_alone(tmp_path):
 
 
 def in_python(script, **variables):
-    done = subprocess.run(
-        [sys.executable, "-c", script], env=os.environ | variables, capture_output=True, text=True
-    )
+    done = subprocess.run([sys.executable, "-c", script], env=os.environ | variables, capture_output=True, text=True)
     return done.stdout + done.stderr
 
 
 def test_without_a_launcher_mpi4py_is_not_imported():
-    script = (
-        "import sys; from nashgrid import ranks; print(ranks.on_first(ranks.size), 'mpi4py' in sys.modules)"
-    )
+    script = "import sys; from nashgrid import ranks; print(ranks.on_first(ranks.size), 'mpi4py' in sys.modules)"
     assert in_python(script) == "1 False\n"
 
 

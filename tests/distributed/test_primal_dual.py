@@ -101,9 +101,7 @@ def test_activations_of_adagnes_match_the_papers_equations_on_stale_buffers():
             their_x, their_prices, _, their_seen = buffers[i + 1]
             theirs = their_seen[i + 1].copy()
             theirs[i] = flows[i]
-            imbalance = (
-                blocks(their_x)[i + 1] - blocks(x)[i] + INCIDENCE[i + 1] @ theirs - INCIDENCE[i] @ read_flows
-            )
+            imbalance = blocks(their_x)[i + 1] - blocks(x)[i] + INCIDENCE[i + 1] @ theirs - INCIDENCE[i] @ read_flows
             flows[i] -= ETA * GAMMA * (their_prices[i + 1] - prices[i]) + 2 * ETA * SIGMA * GAMMA * imbalance
             read_flows[i] = flows[i]
         push = JACOBIAN[i] @ read_x + OFFSET[i] + ROWS[:, i] @ (2 * ahead - prices[i])
@@ -150,9 +148,7 @@ def test_every_primal_dual_method_solves_the_monotone_problems(method, name):
     else:
         assert run.certificate.ok
     if problem.multipliers:
-        assert run.shadow_price(game.model.shared).tolist() == pytest.approx(
-            problem.multipliers, rel=1e-6, abs=1e-8
-        )
+        assert run.shadow_price(game.model.shared).tolist() == pytest.approx(problem.multipliers, rel=1e-6, abs=1e-8)
         assert np.ptp(run.agent_prices().to_numpy(), axis=0).max() < 1e-6 * max(1, *problem.multipliers)
 
 
@@ -165,9 +161,7 @@ def test_tasks_14_verifies_in_decisions_and_multipliers(seed):
         assert run.converged, run.reason
         assert ng.compare(run, reference, tol=1e-6).ok
         prices = reference.shadow_price(study.game.model.done).to_numpy()
-        assert np.linalg.norm(run.agent_prices().to_numpy() - prices, axis=1).max() < 1e-6 * np.linalg.norm(
-            prices
-        )
+        assert np.linalg.norm(run.agent_prices().to_numpy() - prices, axis=1).max() < 1e-6 * np.linalg.norm(prices)
 
 
 def test_the_papers_own_steps_converge():
@@ -184,9 +178,7 @@ CASES = {
     "idle players": lambda: (games.oligopoly(5, idle=3), network("path", 5)),
     "sizes apart": lambda: (games.dispatch(5, 0.1, spread=1e3), network("star", 5)),
     "fixed decisions": lambda: (
-        markets.rivals(
-            [(1, 1), (0, 9)], [lambda a, b: a * b, lambda a, b: (b - 5 * a) ** 2], lambda a, b: a + b <= 3
-        ),
+        markets.rivals([(1, 1), (0, 9)], [lambda a, b: a * b, lambda a, b: (b - 5 * a) ** 2], lambda a, b: a + b <= 3),
         None,
     ),
     "nearly linear": lambda: (games.dispatch(4, 1e-7), None),
@@ -229,9 +221,7 @@ def test_a_price_keeps_to_its_cap():
 
 def test_own_constraints_get_their_shadow_prices():
     game = games.elastic_market()
-    found, expected = (
-        result.shadow_price(game.model.budget) for result in (ng.seek(game, "sydney"), ng.solve(game))
-    )
+    found, expected = (result.shadow_price(game.model.budget) for result in (ng.seek(game, "sydney"), ng.solve(game)))
     assert expected.max() > 1
     assert found.tolist() == pytest.approx(expected.tolist(), abs=1e-5)
 
@@ -239,9 +229,7 @@ def test_own_constraints_get_their_shadow_prices():
 def test_units_do_not_change_a_run():
     units = np.geomspace(1e-4, 1e5, 6)
     plain, scaled = games.oligopoly(6), games.oligopoly(6, money=1e7, units=units)
-    first, second = (
-        ng.seek(game, "sydney", tol=0, max_rounds=10).value(game.model.x) for game in (plain, scaled)
-    )
+    first, second = (ng.seek(game, "sydney", tol=0, max_rounds=10).value(game.model.x) for game in (plain, scaled))
     assert (second * units).tolist() == pytest.approx(first.tolist(), rel=1e-9)
 
 

@@ -43,9 +43,7 @@ def test_projections_match_an_independent_solver(name):
     upper, lower = np.minimum(game.row_upper, 1e3), np.maximum(game.row_lower, -1e3)
     inside = {
         "type": "ineq",
-        "fun": lambda x: (
-            np.r_[1, upper - game.constraints.value(x), game.constraints.value(x) - lower] + 1e-12
-        ),
+        "fun": lambda x: np.r_[1, upper - game.constraints.value(x), game.constraints.value(x) - lower] + 1e-12,
     }
     for point in 2 * np.random.default_rng(0).normal(size=(12, 3)):
         nearest, multipliers = sets.project_with_multipliers(point)

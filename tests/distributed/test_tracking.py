@@ -61,12 +61,8 @@ def after_three_rounds(algorithm, network):
 
 def test_a_round_of_gradient_tracking():
     engine, before = after_three_rounds(GradientTracking(0.1), ng.Network(nx.path_graph(AGENTS)))
-    whole = (
-        np.array([[2, 1, 0, 0, 0], [1, 1, 1, 0, 0], [0, 1, 1, 1, 0], [0, 0, 1, 1, 1], [0, 0, 0, 1, 2]]) / 3
-    )
-    inner = (
-        np.array([[4, 2, 0, 0, 0], [2, 2, 2, 0, 0], [0, 2, 4, 0, 0], [0, 0, 0, 3, 3], [0, 0, 0, 3, 3]]) / 6
-    )
+    whole = np.array([[2, 1, 0, 0, 0], [1, 1, 1, 0, 0], [0, 1, 1, 1, 0], [0, 0, 1, 1, 1], [0, 0, 0, 1, 2]]) / 3
+    inner = np.array([[4, 2, 0, 0, 0], [2, 2, 2, 0, 0], [0, 2, 4, 0, 0], [0, 0, 0, 3, 3], [0, 0, 0, 3, 3]]) / 6
     x, y = whole @ before.estimates, before.trackers.reshape(5, 2)
     for agent, own in enumerate(OWN):
         x[agent, own] = project(x[agent, own] - 0.1 * y[agent])
@@ -89,11 +85,7 @@ def test_a_round_of_push_pull():
     hears = np.array([[1, 0, 1, 0, 1], [1, 1, 0, 0, 0], [1, 1, 1, 0, 0], [0, 0, 1, 1, 1], [0, 0, 0, 1, 1]])
     inner = hears * np.equal.outer(np.arange(5) < 3, np.arange(5) < 3)
     v = hears / hears.sum(axis=1, keepdims=True) @ before.estimates
-    y = (
-        inner / inner.sum(axis=0) @ before.trackers.reshape(5, 2)
-        + gradients(v)
-        - before.gradients.reshape(5, 2)
-    )
+    y = inner / inner.sum(axis=0) @ before.trackers.reshape(5, 2) + gradients(v) - before.gradients.reshape(5, 2)
     z = v.copy()
     for agent, own in enumerate(OWN):
         z[agent, own] = 0.7 * project(v[agent, own]) + 0.3 * project(v[agent, own] - 0.1 * y[agent])
@@ -150,9 +142,7 @@ def test_clusters_reach_the_equilibrium_and_its_shadow_prices(method):
     expected = equilibrium()
     assert run.converged
     assert run.value(game.model.x).tolist() == pytest.approx(expected, rel=1e-8)
-    assert run.shadow_price(game.model.balance).tolist() == pytest.approx(
-        [7 * expected[1], 5 * expected[3]], rel=1e-6
-    )
+    assert run.shadow_price(game.model.balance).tolist() == pytest.approx([7 * expected[1], 5 * expected[3]], rel=1e-6)
 
 
 @pytest.mark.parametrize("method", METHODS)

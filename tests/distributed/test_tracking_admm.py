@@ -76,9 +76,7 @@ def regression(agents=6):
     game = ng.Game(m)
     player = game.add_player("all", m.x)
     for k, (*row, target) in enumerate(rng.normal(size=(agents, 4)).tolist()):
-        player.add_agent(
-            k, minimize=(sum(a * x for a, x in zip(row, m.x.values(), strict=True)) - 3 * target) ** 2
-        )
+        player.add_agent(k, minimize=(sum(a * x for a, x in zip(row, m.x.values(), strict=True)) - 3 * target) ** 2)
     return game
 
 
@@ -216,8 +214,7 @@ def test_it_runs_under_loss_and_on_changing_graphs_with_a_warning(given):
 
 def test_the_plain_iteration_converges_too_in_more_rounds_on_a_ring():
     plain, default = (
-        assert_solves(dispatch(12), 3000, network("ring", 12), TrackingADMM(plain=plain))
-        for plain in (True, False)
+        assert_solves(dispatch(12), 3000, network("ring", 12), TrackingADMM(plain=plain)) for plain in (True, False)
     )
     assert plain.rounds > 2 * default.rounds
 
@@ -237,9 +234,7 @@ def test_a_cournot_game_tracks_one_total_however_it_is_written(spelling):
     margins = 90 - np.arange(40) / 40
     run = ng.seek(game, max_rounds=300)
     assert run.converged
-    assert run.value(game.model.q).to_numpy() == pytest.approx(
-        (margins - margins.sum() / 41.5) / 1.5, rel=1e-6
-    )
+    assert run.value(game.model.q).to_numpy() == pytest.approx((margins - margins.sum() / 41.5) / 1.5, rel=1e-6)
 
 
 @settings(max_examples=40)
@@ -248,9 +243,7 @@ def test_common_sums_lose_nothing(seed):
     rng, operator = np.random.default_rng(seed), np.repeat(np.arange(4), 2)
     readers, bases = rng.integers(-1, 4, 6), rng.integers(0, 3, (2, 8))
     is_own = operator == readers[:, None]
-    sums = rng.choice([-2.0, 1, 3], (6, 1)) * bases[rng.integers(0, 2, 6)] + is_own * rng.integers(
-        0, 2, (6, 8)
-    )
+    sums = rng.choice([-2.0, 1, 3], (6, 1)) * bases[rng.integers(0, 2, 6)] + is_own * rng.integers(0, 2, (6, 8))
     factors, totals, own = common_sums(sp.csr_array(sums), readers, operator)
     assert (factors @ totals + own).toarray() == pytest.approx(sums)
     assert not own.toarray()[~is_own].any()
@@ -286,9 +279,7 @@ def test_adaptation_recovers_from_bad_weights_and_its_messages_count():
     for game, careless in ((circling(), {"proximal": 0.4}), (dispatch(5), {"penalty": 1000.0})):
         assert_solves(game, 2500, method=TrackingADMM(**careless))
         assert not ng.seek(game, TrackingADMM(**careless, adapt=False), max_rounds=2500).converged
-    fixed, adapted = (
-        ng.seek(dispatch(5), TrackingADMM(adapt=a), tol=0, max_rounds=10) for a in (False, True)
-    )
+    fixed, adapted = (ng.seek(dispatch(5), TrackingADMM(adapt=a), tol=0, max_rounds=10) for a in (False, True))
     # Four numbers for the proximal weight and two for the row's gain go up and down a tree of four links.
     assert adapted.floats_sent - fixed.floats_sent == (4 + 2) * 2 * 4
 
@@ -300,9 +291,7 @@ def test_it_does_not_come_to_rest_where_there_is_no_equilibrium():
 
 
 def test_it_leaves_other_games_to_other_methods():
-    verdicts = {
-        name: ng.diagnose(BY_NAME[name].game()).methods["tracking-admm"] for name in ("five_firms", "harker")
-    }
+    verdicts = {name: ng.diagnose(BY_NAME[name].game()).methods["tracking-admm"] for name in ("five_firms", "harker")}
     assert "costs beyond quadratic" in verdicts["five_firms"]
     assert "outside its proof" in verdicts["harker"]
     assert ng.diagnose(dispatch(3)).methods["tracking-admm"] == "its assumptions hold"
@@ -310,9 +299,7 @@ def test_it_leaves_other_games_to_other_methods():
         ng.seek(dispatch(3), "tracking-admm", ng.Network(delay=2))
 
 
-@pytest.mark.parametrize(
-    "setting", [{"penalty": 0}, {"proximal": None}, {"penalty": [1, 2]}, {"adapt": "no"}]
-)
+@pytest.mark.parametrize("setting", [{"penalty": 0}, {"proximal": None}, {"penalty": [1, 2]}, {"adapt": "no"}])
 def test_bad_settings_are_named(setting):
     with pytest.raises(ng.ModelError, match=next(iter(setting))):
         TrackingADMM(**setting)

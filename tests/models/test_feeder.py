@@ -104,9 +104,7 @@ def test_taps_and_shunts_obey_kirchhoff_whichever_way_a_line_is_written(ends):
 
 
 def test_a_line_without_impedance_joins_its_buses():
-    voltage = power_flow(
-        short_feeder(lines=line_table("sa", "ab", "bc", resistance_ohm=[1, 0, 1], reactance_ohm=0))
-    )
+    voltage = power_flow(short_feeder(lines=line_table("sa", "ab", "bc", resistance_ohm=[1, 0, 1], reactance_ohm=0)))
     assert voltage["a"] == pytest.approx(voltage["b"], abs=1e-12)
     assert abs(voltage["c"]) > abs(voltage["b"]) > 1.02
 

@@ -31,9 +31,7 @@ def test_identical_microgrids_against_the_closed_form(hours):
 def test_a_seller_meets_the_sell_back_price_and_a_buyer_its_cap():
     microgrids = {
         "consumer": Microgrid(demand=[100]),
-        "capped": Microgrid(
-            demand=[30], max_purchase=20, generators={"oil": Generator(max_power=50, linear_cost=99)}
-        ),
+        "capped": Microgrid(demand=[30], max_purchase=20, generators={"oil": Generator(max_power=50, linear_cost=99)}),
         "seller": Microgrid(demand=[1], generators={"gas": Generator(max_power=50, quadratic_cost=1)}),
     }
     game = microgrid_game(microgrids, Market(price_slope=0.1, sell_back=0.8))
@@ -45,9 +43,7 @@ def test_a_seller_meets_the_sell_back_price_and_a_buyer_its_cap():
 
 def test_a_full_battery_that_leaks_can_end_full():
     battery = Battery(capacity=10, max_power=5, initial_charge=10, leakage=0.1, quadratic_cost=1)
-    game = microgrid_game(
-        {"a": Microgrid(demand=[1, 1], batteries={"store": battery})}, Market(price_slope=1)
-    )
+    game = microgrid_game({"a": Microgrid(demand=[1, 1], batteries={"store": battery})}, Market(price_slope=1))
     assert ng.solve(game).value(game.model.microgrid["a"].battery["store"].charge[1]) == pytest.approx(10)
 
 

@@ -9,9 +9,7 @@ def test_the_equilibrium_meets_the_paper_s_conditions():
     first = Output(task="T", capacity=5, delivery=0.5, effort_cost=1.5, weight=0.25)
     second = Output(task="T", capacity=5, delivery=0.8, effort_cost=0.5, weight=0.75)
     workers = {
-        "a": Worker(
-            outputs={"x": first, "y": second}, target=2, quadratic_costs={("x", "y"): 0.2, ("y", "y"): 1}
-        ),
+        "a": Worker(outputs={"x": first, "y": second}, target=2, quadratic_costs={("x", "y"): 0.2, ("y", "y"): 1}),
         "b": Worker(outputs={"x": second}, target=1),
     }
     game = task_game(workers, {"T": Task(load=4, base_price=6, price_slope=0.7)})
@@ -31,6 +29,4 @@ def test_the_equilibrium_meets_the_paper_s_conditions():
 @pytest.mark.parametrize(("tasks", "fault"), [(["U"], "Outputs go to 'T'"), (["T", "U"], "output for 'U'")])
 def test_outputs_and_tasks_must_match(tasks, fault):
     with pytest.raises(ng.ModelError, match=fault):
-        task_game(
-            {"a": Worker(outputs={"x": Output(task="T", capacity=1)})}, dict.fromkeys(tasks, Task(load=1))
-        )
+        task_game({"a": Worker(outputs={"x": Output(task="T", capacity=1)})}, dict.fromkeys(tasks, Task(load=1)))

@@ -78,6 +78,4 @@ def test_time_limit():
 
 
 def test_a_tolerance_below_rounding_is_not_claimed():
-    assert "No point met tol=1e-30" in failure(
-        BY_NAME["river_basin"].game(), tol=1e-30, method="interior-point"
-    )
+    assert "No point met tol=1e-30" in failure(BY_NAME["river_basin"].game(), tol=1e-30, method="interior-point")

@@ -44,9 +44,7 @@ CASES = {
         [2, 3],
     ),
     "rounding in a fixed row": (
-        lambda: alone(
-            [(0.1, 0.1), (0.2, 0.2), POSITIVE], lambda x, y, z: -z, lambda x, y, z: x + y + z == 0.3
-        ),
+        lambda: alone([(0.1, 0.1), (0.2, 0.2), POSITIVE], lambda x, y, z: -z, lambda x, y, z: x + y + z == 0.3),
         [0.1, 0.2, 0],
     ),
     "repeated and opposed rows": (
@@ -61,9 +59,7 @@ CASES = {
     ),
     "range at its lower limit": (lambda: alone([FREE], lambda x: x**2, lambda x: (1, x, 3)), [1]),
     "kinks": (
-        lambda: rivals(
-            [FREE] * 2, [lambda x, y: 3 * abs(x - y) + x**2, lambda x, y: abs(y) + (y - 1.5) ** 2]
-        ),
+        lambda: rivals([FREE] * 2, [lambda x, y: 3 * abs(x - y) + x**2, lambda x, y: abs(y) + (y - 1.5) ** 2]),
         [1, 1],
     ),
     "matching pennies": (
@@ -71,9 +67,7 @@ CASES = {
         [0.6, 0.3],
     ),
     "players in different money": (
-        lambda: rivals(
-            [POSITIVE] * 2, [lambda x, y: 1e9 * x * (x + y - 9), lambda x, y: 1e-9 * y * (x + y - 9)]
-        ),
+        lambda: rivals([POSITIVE] * 2, [lambda x, y: 1e9 * x * (x + y - 9), lambda x, y: 1e-9 * y * (x + y - 9)]),
         [3, 3],
     ),
     "logarithm of a free variable": (lambda: alone([FREE], lambda x: 10 * x - log(x)), [0.1]),

@@ -46,9 +46,7 @@ def test_sensitivity_wherever_the_parameter_stands(name):
     m.gap = pyo.Constraint(expr=(-m.span, m.x - m.z, m.span))
     game = ng.Game(m)
     game.add_player("x", m.x, maximize=m.price * m.x)
-    game.add_player(
-        "y", m.y, maximize=(m.price - m.tax) * m.y - m.y**2 - m.wear * abs(m.y - 1), takes=m.price
-    )
+    game.add_player("y", m.y, maximize=(m.price - m.tax) * m.y - m.y**2 - m.wear * abs(m.y - 1), takes=m.price)
     game.add_player("z", m.z, maximize=(m.price - 1) * m.z, constraints=m.gap)
 
     def ask(result):
@@ -76,9 +74,7 @@ def test_sensitivity_of_microgrid_prices():
     m = game.model
     demand, balance = m.microgrid["MG1"].demand[3], m.microgrid["MG1"].balance
     expected = by_differences(game, demand, lambda result: result.shadow_price(balance))
-    assert ng.solve(game).sensitivity(demand).shadow_price(balance).tolist() == pytest.approx(
-        expected, abs=1e-7
-    )
+    assert ng.solve(game).sensitivity(demand).shadow_price(balance).tolist() == pytest.approx(expected, abs=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -111,12 +107,8 @@ def test_efficiency_loss_of_a_duopoly():
     m = game.model
     total = sum(m.q.values())
     cartel, welfare = ng.social_optimum(game), ng.social_optimum(game, maximize=18 * total - total**2 / 2)
-    assert [cartel.total_cost, cartel.efficiency_loss, cartel.cost(0) + cartel.cost(1)] == pytest.approx(
-        [-81, 9, -81]
-    )
-    assert [welfare.value(m.price), welfare.efficiency_loss, welfare.relative_loss] == pytest.approx(
-        [2, 18, 1 / 9]
-    )
+    assert [cartel.total_cost, cartel.efficiency_loss, cartel.cost(0) + cartel.cost(1)] == pytest.approx([-81, 9, -81])
+    assert [welfare.value(m.price), welfare.efficiency_loss, welfare.relative_loss] == pytest.approx([2, 18, 1 / 9])
 
 
 @pytest.mark.parametrize("clears", [lambda s, d: s >= d, lambda s, d: s == d, lambda s, d: d - s == 0])
@@ -139,9 +131,7 @@ def solve_with_binaries(model):
     SolverFactory("highs").solve(model)
 
 
-@pytest.mark.parametrize(
-    "game", [cournot(), cournot(capacity=100, takers=[1]), cournot(weights={0: 1, 1: 4})]
-)
+@pytest.mark.parametrize("game", [cournot(), cournot(capacity=100, takers=[1]), cournot(weights={0: 1, 1: 4})])
 def test_solving_the_kkt_model_gives_the_equilibrium(game):
     m, model, expected = game.model, kkt_model(game), ng.solve(game)
     assert model.kkt.pairs.ctype is Complementarity

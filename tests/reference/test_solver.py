@@ -94,10 +94,7 @@ def test_a_dense_game():
     result = ng.solve(game, "interior-point")
     x, prices = result.value(game.model.x).to_numpy(), result.shadow_price(game.model.shared).to_numpy()
     assert np.flatnonzero(prices).tolist() == list(range(20))
-    assert (
-        np.abs(np.r_[matrix @ x + offset + prices @ rows, np.minimum(prices, limits - rows @ x)]).max()
-        < 1e-10
-    )
+    assert np.abs(np.r_[matrix @ x + offset + prices @ rows, np.minimum(prices, limits - rows @ x)]).max() < 1e-10
 
 
 def test_several_equilibria_are_listed():
@@ -131,15 +128,11 @@ class WithoutAbs(ExpressionReplacementVisitor):
 def test_microgrids_without_sell_back_minimize_their_potential():
     game = microgrid_game(3, sell_back=False, slots=6)
     m, result = game.model, ng.solve(game)
-    units = [
-        unit for grid in m.microgrid.values() for unit in (*grid.generator.values(), *grid.battery.values())
-    ]
+    units = [unit for grid in m.microgrid.values() for unit in (*grid.generator.values(), *grid.battery.values())]
     buys = [[trader.buy[t] for trader in m.market.trader.values()] for t in m.slots]
     bills = sum(sum(slot) ** 2 + sum(buy**2 for buy in slot) for slot in buys) * m.market.price_slope / 2
     m.wear, m.worn = pyo.VarList(), pyo.ConstraintList()
-    m.potential = pyo.Objective(
-        expr=m.hours * bills + WithoutAbs(m).walk_expression(sum(u.cost for u in units))
-    )
+    m.potential = pyo.Objective(expr=m.hours * bills + WithoutAbs(m).walk_expression(sum(u.cost for u in units)))
     SolverFactory("highs").solve(m, solver_options={"qp_regularization_value": 1e-12})
     for variable in [
         *(power for unit in units for power in unit.power.values()),

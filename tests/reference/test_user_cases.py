@@ -54,9 +54,7 @@ def test_shadow_prices_have_one_sign(method, sense):
     for row in (m.x <= 4, -2 * m.y >= -12, 3 * m.x + 2 * m.y <= 18):
         m.limit.add(row)
     game, profit = ng.Game(m), 3 * m.x + 5 * m.y
-    game.add_player(
-        "plant", [m.x, m.y], constraints=m.limit, **{sense: profit if sense == "maximize" else -profit}
-    )
+    game.add_player("plant", [m.x, m.y], constraints=m.limit, **{sense: profit if sense == "maximize" else -profit})
     result = ng.solve(game, method)
     assert [result.value(m.x), result.value(m.y)] == pytest.approx([2, 6])
     assert result.shadow_price(m.limit).tolist() == pytest.approx([0, 1.5, 1])

@@ -89,7 +89,5 @@ def planted(seed, orders=(-4, 6), size=6):
         sides = [sum(float(factor) * v for factor, v in zip(row / units, x, strict=True)) for row in rows]
         return [float(row_units[i]) * sides[i] <= row_units[i] * limits[i] for i in range(4)]
 
-    bounds = [
-        (float(low) if flag else None, None) for low, flag in zip(target * units, is_bound, strict=True)
-    ]
+    bounds = [(float(low) if flag else None, None) for low, flag in zip(target * units, is_bound, strict=True)]
     return game_of(bounds, *map(cost, range(size)), shared=shared), target * units, units

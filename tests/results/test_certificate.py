@@ -322,9 +322,7 @@ def test_every_form_of_table(tmp_path):
 def test_faults_in_a_table_are_listed_together():
     game = duopoly()
     table = pd.DataFrame({"Variable": ["q[north]", "q[north]", "q[suoth]"], "Value": ["five", 5, 3]})
-    with pytest.raises(
-        ng.DataError, match=r"(?s)no value for 'q\[south\]'.*'five'.*two values.*mean 'q\[south"
-    ):
+    with pytest.raises(ng.DataError, match=r"(?s)no value for 'q\[south\]'.*'five'.*two values.*mean 'q\[south"):
         ng.certify(game, table)
     with pytest.raises(ng.DataError, match="2 members, but 3 values"):
         ng.certify(game, {"q": [1, 2, 3]})

@@ -63,9 +63,7 @@ def test_the_certificate_decides_between_several_equilibria(compare):
     other = compare(run_at(game, problem.other_solutions[0]), reference)
     assert (other.ok, other.decided_by) == (True, "certificate")
     assert "not proved unique" in other.summary
-    unfinished = compare(
-        run_at(game, [0, 290, 10, 325, 10, 265], converged=False, reason="stalled"), reference
-    )
+    unfinished = compare(run_at(game, [0, 290, 10, 325, 10, 265], converged=False, reason="stalled"), reference)
     assert not unfinished.ok
     assert "did not converge: stalled" in unfinished.summary
     assert not compare(run_at(game, [0, 300, 0, 325.2, 0, 274.8], accuracy=1e-2), reference).ok

@@ -57,9 +57,7 @@ def test_large_games_are_estimated_and_say_so(curvature, monkeypatch):
     exact = diagnose(sell_back(20, curvature))
     monkeypatch.setattr(spectrum, "MOST_DENSE", 10)
     estimated = diagnose(sell_back(20, curvature))
-    assert (estimated.modulus, estimated.lipschitz) == pytest.approx(
-        (exact.modulus, exact.lipschitz), rel=1e-5
-    )
+    assert (estimated.modulus, estimated.lipschitz) == pytest.approx((exact.modulus, exact.lipschitz), rel=1e-5)
     assert (estimated.unique, estimated.potential) == (exact.unique, False)
     assert estimated.basis["modulus"] == "estimated"
 
@@ -84,9 +82,7 @@ def test_a_sum_times_its_own_terms_is_a_square(sign):
 
 
 def test_a_semidefinite_problem_is_not_called_unique():
-    found = diagnose(
-        game_of([(-10, 10)] * 2, lambda x, y: x**2 / 2 + x, own=lambda x, y: [0 * x + 0 * y <= 1])
-    )
+    found = diagnose(game_of([(-10, 10)] * 2, lambda x, y: x**2 / 2 + x, own=lambda x, y: [0 * x + 0 * y <= 1]))
     assert (found.monotone, found.strongly_monotone, found.modulus, found.unique) == (True, False, 0, None)
 
 
@@ -143,9 +139,7 @@ def test_outputs_are_eliminated():
 
 
 def test_nonlinear_findings_are_proved_or_marked_as_sampled():
-    proved = diagnose(
-        game_of([POSITIVE] * 2, lambda x, y: x * (x + y) - pyo.log(x), lambda x, y: y**2 + pyo.exp(y))
-    )
+    proved = diagnose(game_of([POSITIVE] * 2, lambda x, y: x * (x + y) - pyo.log(x), lambda x, y: y**2 + pyo.exp(y)))
     assert proved.unique
     assert [proved.basis[name] for name in ("convex", "monotone", "modulus")] == ["exact", "exact", "sampled"]
     sampled = diagnose(game_of([(-2, 2)] * 2, lambda x, y: y * x**2, lambda x, y: pyo.cosh(y)))

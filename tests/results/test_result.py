@@ -75,9 +75,7 @@ def test_indices_are_the_users_own(kept):
     pd.testing.assert_series_equal(result.value(m.x), expected)
     pd.testing.assert_series_equal(result.value("x"), expected)
     assert result.value(m.x[:, "b"]).to_dict() == {days[0]: 0.25, days[1]: 1}
-    assert (
-        result.shadow_price(m.cap).tolist() == result.shadow_price("cap").tolist() == pytest.approx([2, 4, 2])
-    )
+    assert result.shadow_price(m.cap).tolist() == result.shadow_price("cap").tolist() == pytest.approx([2, 4, 2])
     assert result.shadow_price(m.cap, ("unit", "b")).to_dict() == pytest.approx({(days[1], "b"): 4})
     assert result.frame()["role"].tolist() == ["decision"] * 3 + ["fixed"]
 

@@ -114,14 +114,10 @@ def test_set_changes_a_param(capfd, case):
 
 
 def test_a_study_supplies_the_defaults_and_options_win(capfd, tmp_path):
-    study = write_files(
-        tmp_path / "study", study=SETTINGS + '[run]\nmethod = "push-pull"\nmax_rounds = 3\nseed = 5'
-    )
+    study = write_files(tmp_path / "study", study=SETTINGS + '[run]\nmethod = "push-pull"\nmax_rounds = 3\nseed = 5')
     own = call(capfd, "run", study, "--json").json
     assert (own["method"], own["rounds"], own["seed"]) == ("push-pull", 3, 5)
-    given = call(
-        capfd, "run", study, "--json", "--method", "gradient-play", "--max-rounds", 1, "--seed", 0
-    ).json
+    given = call(capfd, "run", study, "--json", "--method", "gradient-play", "--max-rounds", 1, "--seed", 0).json
     assert (given["method"], given["rounds"], given["seed"]) == ("gradient-play", 1, 0)
 
 
@@ -179,9 +175,7 @@ def test_each_method_resumes_from_a_checkpoint_of_its_own(capfd, case, tmp_path)
 
 
 def test_ctrl_c_ends_the_comparison_with_what_there_is(capfd, tmp_path):
-    lines = (
-        "class Mine(ng.distributed.Sydney):\n    def step(self, *_): raise KeyboardInterrupt\nmine = Mine()\n"
-    )
+    lines = "class Mine(ng.distributed.Sydney):\n    def step(self, *_): raise KeyboardInterrupt\nmine = Mine()\n"
     reply = call(capfd, "run", write_case(tmp_path, DUOPOLY + lines), "--method", "sydney,mine,adagnes")
     assert reply.status == 1
     assert all(part in reply.out for part in ("Verified: after", "was interrupted", "adagnes was not run"))

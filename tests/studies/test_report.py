@@ -104,9 +104,7 @@ def test_no_cell_is_a_formula(name, number):
     assert not any(cell.lstrip().startswith(("=", "+", "-", "@")) for cell in [head[0], *row[0].split(";")])
 
 
-@given(
-    st.one_of(st.none(), st.booleans(), st.integers(-(10**15), 10**15), st.floats(allow_nan=False), st.text())
-)
+@given(st.one_of(st.none(), st.booleans(), st.integers(-(10**15), 10**15), st.floats(allow_nan=False), st.text()))
 def test_a_setting_is_spelt_as_it_is_read(value):
     assert value_of(spelt(value)) == value
 
@@ -160,17 +158,13 @@ def test_the_dispatch_meets_the_demand_and_the_price_follows_the_purchases(tmp_p
     assert [axes.get_title("left") for axes in figures["dispatch"].axes] == ["Süd", "Nord"]
 
 
-@pytest.mark.parametrize(
-    ("count", "links"), [(1, "0 links"), (40, "40 one-way links"), (200, "200 one-way links")]
-)
+@pytest.mark.parametrize(("count", "links"), [(1, "0 links"), (40, "40 one-way links"), (200, "200 one-way links")])
 def test_plots_of_any_size_stay_on_one_screen(count, links):
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(count), range(4))
     game = ng.Game(m)
     for player in range(count):
-        game.add_player(
-            player, variables=m.x[player, :], minimize=sum((x - player) ** 2 for x in m.x[player, :])
-        )
+        game.add_player(player, variables=m.x[player, :], minimize=sum((x - player) ** 2 for x in m.x[player, :]))
     network = ng.Network(nx.cycle_graph(count, nx.DiGraph))
     run = ng.seek(game, "gradient-play", network, max_rounds=0)
     figures = [studies.plot_network(run), studies.plot_decisions(run), studies.plot_costs(run)]

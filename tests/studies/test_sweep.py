@@ -58,9 +58,7 @@ def wait_for(condition):
 
 def test_the_table_has_a_row_for_each_combination(case):
     grid = {"intercept": np.array([20.0, 24.0]), "limit": 6}
-    table = ng.sweep(
-        case, grid, methods=["reference", "sydney"], seeds=range(2), record=["q", "line"], workers=1
-    )
+    table = ng.sweep(case, grid, methods=["reference", "sydney"], seeds=range(2), record=["q", "line"], workers=1)
     assert table["intercept"].tolist() == [20] * 3 + [24] * 3
     assert table["method"].tolist() == ["reference", "sydney", "sydney"] * 2
     assert table["seed"].fillna(-1).tolist() == [-1, 0, 1] * 2 and table["verified"].all()
@@ -156,10 +154,7 @@ def test_a_killed_sweep_leaves_no_worker_and_resumes(case, capfd, tmp_path):
     with subprocess.Popen([*COMMAND, *words, "--workers", "2"]) as process:
         try:
             wait_for(
-                lambda: (
-                    process.poll() is not None
-                    or (len(list(out.glob("cells/*.zip"))), len(calls(case))) == (3, 4)
-                )
+                lambda: process.poll() is not None or (len(list(out.glob("cells/*.zip"))), len(calls(case))) == (3, 4)
             )
         finally:
             process.send_signal(signal.SIGKILL)

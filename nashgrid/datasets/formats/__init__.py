@@ -22,9 +22,7 @@ def read_feeder(source: str | os.PathLike[str] | Any) -> FeederTables:
     """The radial feeder in a MATPOWER case file, a pandapower JSON file or a pandapower network."""
     if not isinstance(source, str | os.PathLike):
         if type(source).__name__ != "pandapowerNet":
-            raise DataError(
-                f"A feeder is read from a file or a pandapower network, not a {type(source).__name__}."
-            )
+            raise DataError(f"A feeder is read from a file or a pandapower network, not a {type(source).__name__}.")
         return network_tables(source, "The pandapower network")
     with _reading(source, (".m", ".json")) as path:
         if path.suffix.lower() == ".m":
@@ -50,6 +48,4 @@ def _reading(source: str | os.PathLike[str], suffixes: tuple[str, ...]) -> Itera
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror or error}.") from error
     except ImportError as error:
-        raise DataError(
-            f"Reading {path} needs {error.name}: install nashgrid with the extra `formats`."
-        ) from error
+        raise DataError(f"Reading {path} needs {error.name}: install nashgrid with the extra `formats`.") from error

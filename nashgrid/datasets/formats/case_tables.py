@@ -26,9 +26,7 @@ class FeederTables:
     slack_voltage: float
 
 
-def feeder_tables(
-    case: Mapping[str, Any], source: str, names: Mapping[int, str] | None = None
-) -> FeederTables:
+def feeder_tables(case: Mapping[str, Any], source: str, names: Mapping[int, str] | None = None) -> FeederTables:
     """`names` replaces the bus numbers. A branch may have a conductance, BR_G, beside its charging."""
     bus = _matrix(case, "bus", ["BUS_I", "BUS_TYPE", "PD", "QD", "GS", "BS", "BASE_KV"], source)
     branch = _matrix(case, "branch", ["F_BUS", "T_BUS", "BR_R", "BR_X", "BR_B", "TAP", "BR_STATUS"], source)
@@ -38,27 +36,17 @@ def feeder_tables(
     if len(repeated := bus.index[bus["BUS_I"].duplicated()]):
         raise DataError(f"{source}, mpc.bus row {repeated[0]}, column BUS_I: the bus number is repeated.")
     label = {number: (names or {}).get(int(number), str(int(number))) for number in bus["BUS_I"]}
-    for table, frame, column in [
-        ("branch", branch, "F_BUS"),
-        ("branch", branch, "T_BUS"),
-        ("gen", gen, "GEN_BUS"),
-    ]:
+    for table, frame, column in [("branch", branch, "F_BUS"), ("branch", branch, "T_BUS"), ("gen", gen, "GEN_BUS")]:
         if len(unknown := frame.index[~frame[column].isin(list(label))]):
-            raise DataError(
-                f"{source}, mpc.{table} row {unknown[0]}, column {column}: no bus has this number."
-            )
+            raise DataError(f"{source}, mpc.{table} row {unknown[0]}, column {column}: no bus has this number.")
         frame[column] = frame[column].map(label)
     bus = bus.set_index(bus["BUS_I"].map(label))
     bus = bus[bus["BUS_TYPE"] != _ISOLATED]
-    branch = branch[
-        (branch["BR_STATUS"] > 0) & branch["F_BUS"].isin(bus.index) & branch["T_BUS"].isin(bus.index)
-    ]
+    branch = branch[(branch["BR_STATUS"] > 0) & branch["F_BUS"].isin(bus.index) & branch["T_BUS"].isin(bus.index)]
     gen = gen[(gen["GEN_STATUS"] > 0) & gen["GEN_BUS"].isin(bus.index)]
 
     slack = _slack_bus(bus, gen, source)
-    injected = (
-        gen[gen["GEN_BUS"] != slack].groupby("GEN_BUS")[["PG", "QG"]].sum().reindex(bus.index, fill_value=0)
-    )
+    injected = gen[gen["GEN_BUS"] != slack].groupby("GEN_BUS")[["PG", "QG"]].sum().reindex(bus.index, fill_value=0)
     demand = bus["PD"] - injected["PG"] + 1j * (bus["QD"] - injected["QG"])
     supplied = _supplied(branch, slack, demand, source)
     branch = branch[branch["F_BUS"].isin(supplied)]
@@ -68,12 +56,7 @@ def feeder_tables(
     half = (branch.get("BR_G", 0.0) - 1j * branch["BR_B"]) * case["baseMVA"] / 2
     for end, share in [("F_BUS", half / branch["TAP"] ** 2), ("T_BUS", half)]:
         shunt += share.groupby(branch[end]).sum().reindex(bus.index, fill_value=0)
-    drawn = {
-        "kw": np.real(demand),
-        "kvar": np.imag(demand),
-        "shunt_kw": np.real(shunt),
-        "shunt_kvar": np.imag(shunt),
-    }
+    drawn = {"kw": np.real(demand), "kvar": np.imag(demand), "shunt_kw": np.real(shunt), "shunt_kvar": np.imag(shunt)}
     loads = pd.DataFrame(drawn, index=bus.index.rename("bus")) * 1e3
     loads = loads[loads.index.isin(supplied) & loads.any(axis=1)].reset_index()
 
@@ -86,9 +69,7 @@ def _slack_bus(bus: pd.DataFrame, gen: pd.DataFrame, source: str) -> str:
     generating = bus[bus.index.isin(gen["GEN_BUS"])]
     slacks = list(generating.index[generating["BUS_TYPE"] == _SLACK])
     if len(slacks) != 1:
-        raise DataError(
-            f"{source}: a feeder has one slack bus in service, and this has {listing(slacks) or 'none'}."
-        )
+        raise DataError(f"{source}: a feeder has one slack bus in service, and this has {listing(slacks) or 'none'}.")
     if len(controlled := generating.index[generating["BUS_TYPE"] == _CONTROLLED]):
         raise DataError(
             f"{source}: generators hold the voltage at bus {listing(controlled)}, which the feeder model lacks."
@@ -101,20 +82,12 @@ def _supplied(branch: pd.DataFrame, slack: str, demand: pd.Series, source: str) 
     graph.add_node(slack)
     supplied = nx.node_connected_component(graph, slack)
     if cut_off := [bus for bus in demand.index[demand != 0] if bus not in supplied]:
-        raise DataError(
-            f"{source}: the feeder is disconnected: no line in service reaches bus {listing(cut_off)}."
-        )
+        raise DataError(f"{source}: the feeder is disconnected: no line in service reaches bus {listing(cut_off)}.")
     return supplied
 
 
-def _lines(
-    branch: pd.DataFrame, base_kv: pd.Series, base_mva: float, slack: str, source: str
-) -> pd.DataFrame:
-    per_unit = {
-        "resistance_ohm": branch["BR_R"] / base_mva,
-        "reactance_ohm": branch["BR_X"] / base_mva,
-        "kv": 1.0,
-    }
+def _lines(branch: pd.DataFrame, base_kv: pd.Series, base_mva: float, slack: str, source: str) -> pd.DataFrame:
+    per_unit = {"resistance_ohm": branch["BR_R"] / base_mva, "reactance_ohm": branch["BR_X"] / base_mva, "kv": 1.0}
     ends = {"from": branch["F_BUS"], "to": branch["T_BUS"], "ratio": branch["TAP"]}
     try:
         network = RadialNetwork.from_lines(pd.DataFrame(ends | per_unit), slack)
@@ -129,11 +102,7 @@ def _lines(
 
 
 def generator_table(case: Mapping[str, Any], source: str) -> pd.DataFrame:
-    bus = (
-        _matrix(case, "bus", ["BUS_I", "BUS_TYPE", "BUS_AREA"], source)
-        .drop_duplicates("BUS_I")
-        .set_index("BUS_I")
-    )
+    bus = _matrix(case, "bus", ["BUS_I", "BUS_TYPE", "BUS_AREA"], source).drop_duplicates("BUS_I").set_index("BUS_I")
     gen = _matrix(case, "gen", ["GEN_BUS", "GEN_STATUS", "PMAX", "PMIN"], source)
     if len(case.get("gencost", ())) < len(gen):
         raise DataError(f"{source}: mpc.gencost must have a row for each of the {len(gen)} generators.")
@@ -165,9 +134,7 @@ def _quadratic(row: np.ndarray) -> tuple[float, float, float]:
         raise ValueError("a coefficient is not a number")
     if model == _POLYNOMIAL:
         if terms[:-3].any():
-            raise ValueError(
-                f"the cost is a polynomial of degree {size - 1:g}, and only a quadratic can be used"
-            )
+            raise ValueError(f"the cost is a polynomial of degree {size - 1:g}, and only a quadratic can be used")
         quadratic, linear, fixed = np.pad(terms, (3, 0))[-3:]
         return quadratic, linear, fixed
     power, cost = terms[::2], terms[1::2]
@@ -188,7 +155,5 @@ def _matrix(case: Mapping[str, Any], table: str, columns: Sequence[str], source:
             raise DataError(f"{source}: the rows of mpc.{table} end before column {column}.")
         unusable = frame[column].isna() if column in ("PMAX", "PMIN") else ~np.isfinite(frame[column])
         if unusable.any():
-            raise DataError(
-                f"{source}, mpc.{table} row {unusable.idxmax()}, column {column}: not a finite number."
-            )
+            raise DataError(f"{source}, mpc.{table} row {unusable.idxmax()}, column {column}: not a finite number.")
     return frame.copy()

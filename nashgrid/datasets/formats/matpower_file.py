@@ -31,12 +31,7 @@ _MATRIX = re.compile(r"mpc\.([\w.]+)\s*=\s*\[(.*)\]", re.DOTALL)
 _TABLES = ("bus", "branch", "gen", "gencost", "dcline")
 _FUNCTIONS = {"sqrt": np.sqrt, "sin": np.sin, "cos": np.cos, "tan": np.tan, "acos": np.arccos}
 # MATLAB's elementwise .* and ./ are parsed as Python's @ and //.
-_ELEMENTWISE = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.MatMult: operator.mul,
-    ast.FloorDiv: operator.truediv,
-}
+_ELEMENTWISE = {ast.Add: operator.add, ast.Sub: operator.sub, ast.MatMult: operator.mul, ast.FloorDiv: operator.truediv}
 
 
 def read_case(path: Path) -> dict[str, Any]:
@@ -51,15 +46,7 @@ def read_case(path: Path) -> dict[str, Any]:
         try:
             with np.errstate(all="ignore"):
                 _apply(statement, values)
-        except (
-            SyntaxError,
-            ValueError,
-            LookupError,
-            TypeError,
-            ArithmeticError,
-            RecursionError,
-            MemoryError,
-        ) as error:
+        except (SyntaxError, ValueError, LookupError, TypeError, ArithmeticError, RecursionError, MemoryError) as error:
             shown = " ".join(statement[:60].split())
             cause = f" ({error})" if type(error) is ValueError else ""
             raise DataError(
@@ -151,11 +138,7 @@ def _evaluate(node: ast.expr, values: dict[str, Any]) -> Any:
                 return a * b
             if isinstance(sign, ast.Div) and np.size(b) == 1:
                 return a / b
-            if (
-                isinstance(sign, ast.Pow)
-                and np.size(a) == np.size(b) == 1
-                and not isinstance(right, ast.BinOp)
-            ):
+            if isinstance(sign, ast.Pow) and np.size(a) == np.size(b) == 1 and not isinstance(right, ast.BinOp):
                 return a**b
     raise SyntaxError
 
@@ -164,9 +147,7 @@ def _cells(matrix: np.ndarray, rows: ast.expr, columns: ast.expr, values: dict[s
     def positions(node: ast.expr, size: int) -> list[int]:
         if isinstance(node, ast.Constant) and node.value is ...:
             return list(range(size))
-        numbers = [
-            float(_evaluate(item, values)) for item in (node.elts if isinstance(node, ast.List) else [node])
-        ]
+        numbers = [float(_evaluate(item, values)) for item in (node.elts if isinstance(node, ast.List) else [node])]
         if not all(number.is_integer() and 1 <= number <= size for number in numbers):
             raise ValueError("an index lies outside the matrix")
         return [int(number) - 1 for number in numbers]

@@ -53,9 +53,7 @@ def network_tables(net: Any, source: str) -> FeederTables:
     except Exception as error:
         raise DataError(f"{source}: pandapower cannot convert the network: {error}") from error
     if any(key.endswith("_asym") for key in converted):
-        raise DataError(
-            f"{source} has a transformer or impedance whose two ends differ; the feeder model has none."
-        )
+        raise DataError(f"{source} has a transformer or impedance whose two ends differ; the feeder model has none.")
 
     number_of = net._pd2ppc_lookups["bus"]  # The only link from the network's buses to the converted ones.
     case = {"baseMVA": converted["baseMVA"]}
@@ -77,9 +75,7 @@ def _require_supported(net: Any, source: str) -> None:
         if isinstance(table, pd.DataFrame) and "in_service" in table and element not in _SUPPORTED:
             active = table.index[table["in_service"].astype(bool)]
             if len(active):
-                raise DataError(
-                    f"{source}: {element} {listing(active)} is in service, and the feeder model has none."
-                )
+                raise DataError(f"{source}: {element} {listing(active)} is in service, and the feeder model has none.")
     dependent = net.load.filter(regex="^const_[zi]").fillna(0).any(axis=1) & net.load["in_service"]
     if dependent.any():
         raise DataError(

@@ -17,9 +17,7 @@ _RANGE = (
 _TERM = (
     Column("coefficient", "The term's factor.", "the study's own"),
     Column("first", "A decision; none for a constant.", default=None, type="text", refers="decisions.name"),
-    Column(
-        "second", "A decision; none for a linear term.", default=None, type="text", refers="decisions.name"
-    ),
+    Column("second", "A decision; none for a linear term.", default=None, type="text", refers="decisions.name"),
 )
 
 TABLES = (

@@ -13,9 +13,7 @@ from nashgrid.models.feeder import feeder_game
 
 
 class Operation(Section):
-    slack_voltage: float | None = setting(
-        None, "The slack voltage; else the slack table's, else 1.", "p.u.", gt=0
-    )
+    slack_voltage: float | None = setting(None, "The slack voltage; else the slack table's, else 1.", "p.u.", gt=0)
     load_factor: float = setting(1.0, "Multiplies every load's kw and kvar.", ge=0)
     sun: float = setting(1.0, "The share of each inverter's peak_kw that is available.", ge=0)
 
@@ -25,18 +23,13 @@ class Control(Section):
     max_voltage: float = setting(1.05, "The highest voltage allowed at an inverter.", "p.u.", gt=0)
     voltage_margin: float = setting(0.0, "How far inside the limits the penalty begins.", "p.u.", ge=0)
     voltage_weight: float | None = setting(
-        None,
-        "The weight of the voltage penalty; else one scaled to the feeder's impedance.",
-        "(MW/p.u.)^2",
-        ge=0,
+        None, "The weight of the voltage penalty; else one scaled to the feeder's impedance.", "(MW/p.u.)^2", ge=0
     )
     curtailment_cap_mw: float | None = setting(None, "The most that all inverters may curtail.", "MW", ge=0)
 
 
 class Grid(Section):
-    file: str = setting(
-        REQUIRED, "A MATPOWER case (.m) or pandapower network (.json) that supplies the feeder."
-    )
+    file: str = setting(REQUIRED, "A MATPOWER case (.m) or pandapower network (.json) that supplies the feeder.")
 
 
 class FeederSettings(Settings):
@@ -53,9 +46,7 @@ LINES = Table(
         Column("to", "The bus at the other end.", type="text"),
         Column("resistance_ohm", "The positive-sequence series resistance.", "ohm", minimum=0),
         Column("reactance_ohm", "The positive-sequence series reactance.", "ohm"),
-        Column(
-            "kv", "The nominal line-to-line voltage; of a transformer, at its `to` end.", "kV", positive=True
-        ),
+        Column("kv", "The nominal line-to-line voltage; of a transformer, at its `to` end.", "kV", positive=True),
         Column("ratio", "A transformer's off-nominal ratio, at its `from` end.", default=1.0, positive=True),
     ),
 )
@@ -116,9 +107,7 @@ def _check(settings: FeederSettings, tables: Tables, faults: Faults) -> None:
     for name in ("loads", "inverters", "slack"):
         for row, bus in tables[name]["bus"].items():
             if bus and bus not in buses:
-                message = (
-                    f"unknown bus {shown(bus)}: it is disconnected from every line. {nearest(bus, buses)}"
-                )
+                message = f"unknown bus {shown(bus)}: it is disconnected from every line. {nearest(bus, buses)}"
                 faults.add(name, message, row, "bus")
     for row in tables["slack"].index[1:]:
         faults.add("slack", "a feeder has one slack bus.", row, "bus")

@@ -24,9 +24,7 @@ class MarketSettings(Section):
         REQUIRED, "The rise of the price with the power that all microgrids buy.", "money/MWh per MW", ge=0
     )
     base_price: float = setting(0.0, "The price when nothing is bought.", "money/MWh")
-    sell_back: float = setting(
-        0.0, "The share of the price paid for power sold. At 0, none can be.", ge=0, le=1
-    )
+    sell_back: float = setting(0.0, "The share of the price paid for power sold. At 0, none can be.", ge=0, le=1)
 
 
 class HorizonSettings(Section):
@@ -57,16 +55,10 @@ class MicrogridSettings(Settings):
 _UNIT = (
     Column("name", "The unit's name, which is its agent's. Unique in the study.", type="text", unique=True),
     Column(
-        "microgrid",
-        "Its owner. Needed where there are several.",
-        default=None,
-        type="text",
-        refers="microgrids.name",
+        "microgrid", "Its owner. Needed where there are several.", default=None, type="text", refers="microgrids.name"
     ),
 )
-_QUADRATIC_COST = Column(
-    "quadratic_cost", "The cost of the square of the power.", "money/MW²h", 0.0, minimum=0
-)
+_QUADRATIC_COST = Column("quadratic_cost", "The cost of the square of the power.", "money/MW²h", 0.0, minimum=0)
 _FIXED_COST = Column("fixed_cost", "The cost at any power.", "money/h", 0.0)
 
 TABLES = (
@@ -108,13 +100,9 @@ TABLES = (
                 minimum=0,
                 at_most="capacity",
             ),
-            Column(
-                "leakage", "The share of the charge lost in an hour.", "1/h", 0.0, minimum=0, maximum=0.99
-            ),
+            Column("leakage", "The share of the charge lost in an hour.", "1/h", 0.0, minimum=0, maximum=0.99),
             _QUADRATIC_COST,
-            Column(
-                "linear_cost", "The cost of the energy charged or discharged.", "money/MWh", 0.0, minimum=0
-            ),
+            Column("linear_cost", "The cost of the energy charged or discharged.", "money/MWh", 0.0, minimum=0),
             _FIXED_COST,
         ),
         required=False,
@@ -124,10 +112,7 @@ TABLES = (
         "One row for each step of time, and one column for each microgrid.",
         (Column("time", "The start of the step: a timestamp, a time of day or a slot number.", type="time"),),
         column_per_name=Column(
-            "<microgrid>",
-            "The mean demand, less any output that is not controlled.",
-            "MW",
-            refers="microgrids.name",
+            "<microgrid>", "The mean demand, less any output that is not controlled.", "MW", refers="microgrids.name"
         ),
     ),
 )
@@ -150,9 +135,7 @@ def _units_by_owner(tables: Tables, table: str) -> dict[str, dict[str, dict[str,
     owned: dict[str, dict[str, dict[str, Any]]] = {name: {} for name in names}
     for row in tables[table].to_dict("records"):
         owner, name = row.pop("microgrid") or names[0], row.pop("name")
-        owned.setdefault(owner, {})[name] = {
-            key: value for key, value in row.items() if not math.isnan(value)
-        }
+        owned.setdefault(owner, {})[name] = {key: value for key, value in row.items() if not math.isnan(value)}
     return owned
 
 
@@ -186,12 +169,7 @@ def _check(settings: MicrogridSettings, tables: Tables, faults: Faults) -> None:
 def _check_horizon(settings: MicrogridSettings, tables: Tables, faults: Faults) -> None:
     demand = tables["demand"]
     hours, span = _slots(settings, demand)
-    if (
-        span > len(demand) + 0.5
-        or round(span) < 1
-        or abs(span - round(span)) > 1e-3
-        or len(demand) % round(span)
-    ):
+    if span > len(demand) + 0.5 or round(span) < 1 or abs(span - round(span)) > 1e-3 or len(demand) % round(span):
         faults.add_setting(
             "horizon.slot_hours",
             f"the {len(demand)} steps of {hours / span:g} h in {faults.places['demand']} "

@@ -35,9 +35,7 @@ def _check(settings: RobotSettings, tables: Tables, faults: Faults) -> None:
     swarm = settings.swarm
     closest = 0.0 if swarm.ahead == "relaxed" else swarm.separation**2 / 2
     for row in robots.index[robots["bias"] + closest >= swarm.radio_range**2]:
-        faults.add(
-            "robots", "with this bias and swarm.separation, the robot is never in radio range.", row, "bias"
-        )
+        faults.add("robots", "with this bias and swarm.separation, the robot is never in radio range.", row, "bias")
 
 
 def _build(settings: RobotSettings, tables: Tables) -> Game:

@@ -41,13 +41,7 @@ TABLES = (
             Column("name", "The task's name.", type="text", unique=True),
             Column("load", "The work that must reach it, exactly.", "work", minimum=0),
             Column("base_price", "Its pay when no work reaches it.", "money/work", 0.0),
-            Column(
-                "price_slope",
-                "The fall of its pay with the work that reaches it.",
-                "money/work²",
-                0.0,
-                minimum=0,
-            ),
+            Column("price_slope", "The fall of its pay with the work that reaches it.", "money/work²", 0.0, minimum=0),
         ),
     ),
     Table(
@@ -76,12 +70,7 @@ TABLES = (
         "Further terms of a worker's cost: coefficient * first * second.",
         (
             Column("first", "An output.", type="text", refers="outputs.name"),
-            Column(
-                "second",
-                "An output of the same worker, or the same output.",
-                type="text",
-                refers="outputs.name",
-            ),
+            Column("second", "An output of the same worker, or the same output.", type="text", refers="outputs.name"),
             Column("coefficient", "The factor of their product.", "money/work²"),
         ),
         required=False,
@@ -146,9 +135,7 @@ def _check(_: TaskSettings, tables: Tables, faults: Faults) -> None:
         if name not in reach:
             faults.add("tasks", f"no output serves {shown(name)}.", row, "name")
         elif load > reach[name] * (1 + 1e-12):
-            faults.add(
-                "tasks", f"{load:g} is more than its outputs can deliver, {reach[name]:g}.", row, "load"
-            )
+            faults.add("tasks", f"{load:g} is more than its outputs can deliver, {reach[name]:g}.", row, "load")
     workers = tables["workers"]["name"]
     for row, name in workers[~workers.isin(outputs["worker"])].items():
         faults.add("workers", f"{shown(name)} has no output in {faults.places['outputs']}.", row, "name")

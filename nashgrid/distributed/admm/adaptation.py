@@ -73,9 +73,7 @@ class Tuning:
     estimate_drift: Floats
 
 
-def epoch(
-    agents: Trackers, gains: Floats, damping: Damping, now: int = 0, last_effort: float = np.inf
-) -> Tuning:
+def epoch(agents: Trackers, gains: Floats, damping: Damping, now: int = 0, last_effort: float = np.inf) -> Tuning:
     half = int(max(SHORTEST_EPOCH, 2 * agents.slowness, EPOCH_SHARE * now) / 2)
     return Tuning(
         # Beyond this gain, an estimate would overshoot the sum of its shares.
@@ -91,9 +89,7 @@ def epoch(
     )
 
 
-def noted(
-    tuning: Tuning, agents: Trackers, now: int, decisions: Floats, estimates: Floats, shares: Floats
-) -> Tuning:
+def noted(tuning: Tuning, agents: Trackers, now: int, decisions: Floats, estimates: Floats, shares: Floats) -> Tuning:
     """After round `now`, in which decisions, estimates and shares took the given steps. It sends nothing."""
     efforts = tuning.efforts.copy()
     efforts[:, int(2 * now > tuning.began + tuning.due)] += _effort(tuning, agents, decisions, estimates)
@@ -106,9 +102,7 @@ def noted(
     )
 
 
-def adapted(
-    tuning: Tuning, agents: Trackers, transport: Transport, decisions: Floats, estimates: Floats
-) -> Tuning:
+def adapted(tuning: Tuning, agents: Trackers, transport: Transport, decisions: Floats, estimates: Floats) -> Tuning:
     """The same epoch, or the next if its time has come."""
     if (now := transport.step) < tuning.due:
         if tuning.began and (now - tuning.began) % WATCH_ROUNDS == 0:

@@ -36,9 +36,7 @@ class LocalProblems:
         lengths = np.sqrt(matrix.power(2).sum(axis=1))
         self._lengths = np.where(lengths > 0, lengths, 1.0)
         pieces, hessian = _pieces(pattern, matrix, agents), weight * sp.eye_array(len(units), format="csr")
-        self._columns, self._rows = (
-            np.concatenate([ints([]), *(piece[k] for piece in pieces)]) for k in (0, 1)
-        )
+        self._columns, self._rows = (np.concatenate([ints([]), *(piece[k] for piece in pieces)]) for k in (0, 1))
         matrix = sp.csr_array(sp.diags_array(1 / self._lengths) @ matrix)[self._rows][:, self._columns]
         limits = [(limit / self._lengths)[self._rows] for limit in (region.row_lower, region.row_upper)]
         bounds = [(bound / units)[self._columns] for bound in (region.lower, region.upper)]
@@ -49,11 +47,7 @@ class LocalProblems:
             columns = slice(columns.stop, columns.stop + len(own_columns))
             rows = slice(rows.stop, rows.stop + len(own_rows))
             piece = Polyhedron(
-                _block(matrix, rows, columns),
-                limits[0][rows],
-                limits[1][rows],
-                bounds[0][columns],
-                bounds[1][columns],
+                _block(matrix, rows, columns), limits[0][rows], limits[1][rows], bounds[0][columns], bounds[1][columns]
             )
             program = RepeatedQP(_block(scaled, columns, columns), piece, passive[columns])
             self._programs.append((columns, rows, program))
@@ -90,9 +84,7 @@ class LocalProblems:
 def _pieces(pattern: Sparse, matrix: Sparse, agents: Ints) -> list[tuple[Ints, Ints]]:
     """Columns and rows of the connected parts. An agent's small ones go together: each call has a fixed cost."""
     size = pattern.shape[0]
-    count, labels = connected_components(
-        sp.block_array([[pattern, matrix.T], [matrix, None]]), directed=False
-    )
+    count, labels = connected_components(sp.block_array([[pattern, matrix.T], [matrix, None]]), directed=False)
     widths, heights = np.bincount(labels[:size], minlength=count), np.bincount(labels[size:], minlength=count)
     owners = np.zeros(count, dtype=np.intp)
     owners[labels[:size]] = agents

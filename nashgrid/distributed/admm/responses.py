@@ -69,10 +69,7 @@ class Responses:
         self._shares = sp.hstack([ties.shares, selection(self._slacks, len(gains)).T], format="csr")
         self._no_slack = np.zeros(len(self._slacks))
 
-        own, scales = (
-            region_of(game, columns, self.rows),
-            np.r_[self.typical, (gains * self.ratios)[self._slacks]],
-        )
+        own, scales = (region_of(game, columns, self.rows), np.r_[self.typical, (gains * self.ratios)[self._slacks]])
         region = Polyhedron(
             sp.hstack([own.matrix, sp.csr_array((len(self.rows), len(self._slacks)))], format="csr"),
             own.row_lower,
@@ -83,18 +80,11 @@ class Responses:
         links = sp.vstack([abs(self._shares[is_felt]), self._padded(abs(ties.pushes[self._is_bounded]))])
         pattern = links.T @ links + self._padded(abs(self._own) + abs(self._proximal), square=True)
         passive = np.r_[setup.passive(by_cluster=False)[columns], self._no_slack > 0]
-        weight, names = (
-            float(np.median(curvatures.typical)),
-            [game.row_names[row] for row in self.rows.tolist()],
-        )
+        weight, names = (float(np.median(curvatures.typical)), [game.row_names[row] for row in self.rows.tolist()])
         units = np.sqrt(curvatures.money / scales)
         agents = np.r_[np.searchsorted(transport.held, game.operator[columns]), ties.agents[self._slacks]]
-        self._problems = LocalProblems(
-            pattern, agents, weight, region, units, curvatures.money, passive, names
-        )
-        self.start = self._problems.solve(-weight * np.r_[setup.start[columns], self._no_slack])[0][
-            : len(columns)
-        ]
+        self._problems = LocalProblems(pattern, agents, weight, region, units, curvatures.money, passive, names)
+        self.start = self._problems.solve(-weight * np.r_[setup.start[columns], self._no_slack])[0][: len(columns)]
         self._tuned: tuple[Floats, float] = gains, np.nan
 
     def tune(self, gains: Floats, proximal: float) -> None:

@@ -145,9 +145,7 @@ def choose_scopes(game: CompiledGame, topology: Topology, tracked: Tracked) -> t
         root = int(game.operator[shares.indices[shares.indptr[number]]]) if kind == Kind.VARIABLE else -1
         if (need := (root, agents.tobytes())) not in by_need:
             scope = scope_of(agents, root)
-            by_need[need] = by_members.setdefault(
-                (root, scope.is_inner, scope.members.tobytes()), len(scopes)
-            )
+            by_need[need] = by_members.setdefault((root, scope.is_inner, scope.members.tobytes()), len(scopes))
             scopes += [scope] * (by_need[need] == len(scopes))
         chosen.append(by_need[need])
     return scopes, ints(chosen)
@@ -156,10 +154,7 @@ def choose_scopes(game: CompiledGame, topology: Topology, tracked: Tracked) -> t
 def _tree(graph: Sparse, root: int, leaves: Ints) -> tuple[Ints, Ints]:
     """The agents on shortest paths from the root to the leaves, sorted, and each one's parent."""
     parents = dict.fromkeys([root, *leaves.tolist()], root)
-    if (
-        not set(graph.indices[graph.indptr[root] : graph.indptr[root + 1]].tolist()) | {root}
-        >= parents.keys()
-    ):
+    if not set(graph.indices[graph.indptr[root] : graph.indptr[root + 1]].tolist()) | {root} >= parents.keys():
         before, parents = breadth_first_order(graph, root)[1], {root: root}
         for agent in leaves.tolist():
             while agent not in parents:

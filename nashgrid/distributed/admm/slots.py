@@ -17,10 +17,7 @@ class Slots:
         widths, is_held = scopes.widths[scopes.scope], transport.is_held[scopes.agent]
         nodes = np.flatnonzero(is_held)
         nodes = nodes[np.argsort(scopes.agent[nodes], kind="stable")]
-        numbers, starts = (
-            np.argsort(scopes.of_number, kind="stable"),
-            np.cumsum(scopes.widths) - scopes.widths,
-        )
+        numbers, starts = (np.argsort(scopes.of_number, kind="stable"), np.cumsum(scopes.widths) - scopes.widths)
         first = starts[scopes.scope[nodes]]
         positions, places = ranges(first, first + widths[nodes])
         self.node, self.number = nodes[positions], numbers[places]

@@ -64,9 +64,7 @@ def find_tracked(game: CompiledGame, coupling: Coupling) -> Tracked:
     """The coupling's rows come first, in its order."""
     size, agents, operator, rows = game.decisions.stop, len(game.agents), game.operator, len(coupling)
     slopes = game.cost_slopes.take(np.flatnonzero(game.cost_slopes.columns < size))
-    constants = (
-        slopes.values.constant + slopes.values.linear[:, game.givens] @ game.given_definitions.constant
-    )
+    constants = slopes.values.constant + slopes.values.linear[:, game.givens] @ game.given_definitions.constant
     terms, definitions = _terms(game, slopes)
     knower, along = slopes.rows[terms.row], slopes.columns[terms.row]
     is_own = (terms.col < size) & (operator[np.minimum(terms.col, size - 1)] == knower)

@@ -61,11 +61,7 @@ class Trackers:
 
     def per_agent(self, on_decisions: Floats, on_slots: Floats) -> Floats:
         of_decision, of_slot = self._positions
-        return (
-            0.0
-            + np.bincount(of_decision, on_decisions, self.count)
-            + np.bincount(of_slot, on_slots, self.count)
-        )
+        return 0.0 + np.bincount(of_decision, on_decisions, self.count) + np.bincount(of_slot, on_slots, self.count)
 
     def view(self, decisions: Floats, estimates: Floats, pulls: Floats) -> View:
         """`pulls` is how far mixing moved each estimate, which is at least the gap times its disagreement."""
@@ -88,9 +84,7 @@ class Trackers:
         slots, own, echoes = self.slots, sp.coo_array(tracked.offsets[:, transport.held]), tracked.echoes
         offsets, here = np.zeros(len(slots)), transport.is_held[echoes.agents]
         offsets[slots.at(own.row, transport.held[own.col])] = own.data
-        targets, sources = (
-            slots.at(ends[here], echoes.agents[here]) for ends in (echoes.targets, echoes.sources)
-        )
+        targets, sources = (slots.at(ends[here], echoes.agents[here]) for ends in (echoes.targets, echoes.sources))
         return offsets, sparse(echoes.factors[here], targets, sources, (len(slots), len(slots)))
 
     def _label(self, setup: Setup) -> None:
@@ -98,17 +92,13 @@ class Trackers:
         game, coupling, number = setup.game, setup.coupling, self.slots.number
 
         def way_back(slots: Ints, places: Ints) -> Sparse:
-            return sparse(
-                coupling.factors[number[slots]], places, slots, (places.max(initial=-1) + 1, len(number))
-            )
+            return sparse(coupling.factors[number[slots]], places, slots, (places.max(initial=-1) + 1, len(number)))
 
         prices = np.flatnonzero(self.is_multiplier & (number >= len(coupling.rows)))
         self._to_prices = way_back(prices, np.arange(len(prices)))
         self._shown_columns = np.r_[self.columns, game.prices.start + number[prices] - len(coupling.rows)]
         # The two sides of a range are tracked apart, and shown as one multiplier.
         rows, count = np.flatnonzero(number < len(coupling.rows)), max(len(game.constraints), 1)
-        keys, places = np.unique(
-            self.slots.agent[rows] * count + coupling.rows[number[rows]], return_inverse=True
-        )
+        keys, places = np.unique(self.slots.agent[rows] * count + coupling.rows[number[rows]], return_inverse=True)
         self._to_rows = way_back(rows, places)
         self._holders, self._shown_rows = np.divmod(keys, count)
