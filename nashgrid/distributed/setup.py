@@ -59,10 +59,8 @@ class Setup:
         """For each coupling row: an inequality's multiplier is not negative, and a price keeps to its bounds."""
         game, coupling = self.game, self.coupling
         free, factors = np.full(len(coupling.rows), np.inf), coupling.factors[len(coupling.rows) :]
-        lowest, highest = (
-            np.r_[-free, game.lower[game.prices] / factors],
-            np.r_[free, game.upper[game.prices] / factors],
-        )
+        lowest = np.r_[-free, game.lower[game.prices] / factors]
+        highest = np.r_[free, game.upper[game.prices] / factors]
         return np.maximum(lowest, np.where(coupling.is_inequality, 0.0, -np.inf)), highest
 
     @cached_property

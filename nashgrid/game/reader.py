@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import pyomo.core.expr as ex
 import pyomo.environ as pyo
@@ -27,8 +27,7 @@ class Unreadable(Exception):
     """Says what an expression holds that cannot be compiled; the caller knows which component it is."""
 
 
-@dataclass(frozen=True)
-class Context:
+class Context(NamedTuple):
     """Which named expressions are taken as given, and whether sums over agents become aggregates."""
 
     takes: frozenset[int] = frozenset()
@@ -41,6 +40,8 @@ class Reading:
     form: Form
     # The parameters, fixed variables and named expressions that were met, each with its state at the time.
     reads: list[Read]
+    # What was made from the form, and so holds for as long as the reading does.
+    derived: dict[Any, Any] = field(default_factory=dict)
 
     def is_current(self) -> bool:
         for look, component, seen in self.reads:

@@ -1,9 +1,7 @@
 """Reads costs and constraints into rows, and replaces each kink by a split variable and its row."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pyomo.core.expr as ex
@@ -37,16 +35,6 @@ class Split:
         return f"abs in {getattr(self.source, 'name', self.source)}"
 
 
-@contextmanager
-def blaming(source: Any) -> Iterator[None]:
-    try:
-        yield
-    except Unreadable as error:
-        raise ModelError(f"'{getattr(source, 'name', source)}' {error}.") from None
-    except (ArithmeticError, ValueError, TypeError) as error:
-        raise ModelError(f"'{getattr(source, 'name', source)}' cannot be evaluated: {error}.") from error
-
-
 class RowMaker:
     """Split number k has the symbol -1 - k, since the reader may still add symbols of its own."""
 
@@ -59,29 +47,48 @@ class RowMaker:
         self.readings: list[tuple[int, Reading]] = []
 
     def read(self, node: Any, context: Context, holder: int, source: Any) -> Form:
-        with blaming(source):
-            reading = self.reader.read(node, context)
-        self.readings.append((holder, reading))
-        return reading.form
+        return self._reading(node, context, holder, source).form
 
     def cost(self, expression: Any, context: Context, agent: int, name: str) -> Form:
         holder = SHARED if self.cooperative else self.player_of_agent[agent]
-        return self._split(self.read(expression, context, holder, name), 1.0, name, holder, agent)
+        reading, first = self._reading(expression, context, holder, name), len(self.splits)
+        key = name, agent, holder, first
+        if key not in reading.derived:
+            form = self._split(reading.form, 1.0, name, holder, agent)
+            reading.derived[key] = form, self.splits[first:], self.split_rows[first:]
+        form, self.splits[first:], self.split_rows[first:] = reading.derived[key]
+        return form
 
     def constraint(self, constraint: Any, context: Context, holder: int) -> Row:
         row = self.relation(constraint, context, holder)
-        if row.form.kinks:
-            direction = math.isfinite(row.upper) - math.isfinite(row.lower)
-            row.form = self._split(row.form, direction, constraint, holder)
-        return row
+        if not row.form.kinks:
+            return row
+        direction = math.isfinite(row.upper) - math.isfinite(row.lower)
+        return replace(row, form=self._split(row.form, direction, constraint, holder))
 
     def relation(self, constraint: Any, context: Context, holder: int) -> Row:
         relation = constraint.expr
         if isinstance(relation, ex.RangedExpression):
             return self._range(constraint, context, holder)
-        if not isinstance(relation, ex.EqualityExpression | ex.InequalityExpression):
+        if not isinstance(relation, (ex.EqualityExpression, ex.InequalityExpression)):
             raise ModelError(f"'{constraint.name}' is not an equality, an inequality or a range.")
-        difference = self.read(relation, context, holder, constraint)
+        reading, key = self._reading(relation, context, holder, constraint), (id(constraint), holder)
+        if key not in reading.derived:
+            reading.derived[key] = self._comparison(constraint, reading.form, holder)
+        return reading.derived[key]
+
+    def _reading(self, node: Any, context: Context, holder: int, source: Any) -> Reading:
+        try:
+            reading = self.reader.read(node, context)
+        except Unreadable as error:
+            raise ModelError(f"'{getattr(source, 'name', source)}' {error}.") from None
+        except (ArithmeticError, ValueError, TypeError) as error:
+            raise ModelError(f"'{getattr(source, 'name', source)}' cannot be evaluated: {error}.") from error
+        self.readings.append((holder, reading))
+        return reading
+
+    def _comparison(self, constraint: Any, difference: Form, holder: int) -> Row:
+        relation = constraint.expr
         is_equality = isinstance(relation, ex.EqualityExpression)
         # A side without variables counts as the right side.
         is_flipped = not _has_variables(relation.arg(0))

@@ -122,11 +122,13 @@ def test_a_price_taker_does_not_differentiate_the_price():
 
 
 def test_changes_to_the_model_are_read_anew():
-    m, game = two_players(COSTS["cournot"])
-    m.cap = pyo.Constraint(expr=m.k * m.x[0] + m.x[3] <= 4)
+    m, game = two_players(lambda m: COSTS["cournot"](m) + (m.k - 0.5) * abs(m.x[1] - 3))
+    m.cap = pyo.Constraint(expr=m.k * m.x[0] + abs(m.x[3] - 9) <= 4)
     game.add_shared(m.cap)
     changes = [
+        lambda: None,
         lambda: m.k.set_value(0.5),
+        lambda: m.k.set_value(1.5),
         lambda: m.total.set_value(m.x[0] + 3 * m.x[3]),
         lambda: m.x[3].fix(1.5),
         lambda: m.x[3].fix(0.5),
@@ -139,7 +141,7 @@ def test_changes_to_the_model_are_read_anew():
         compiled, source = compile_game(game)
         point = point_at(compiled, source, np.arange(1.0, 1 + len(source.variables)))
         assert compiled.costs.value(point) == pytest.approx([pyo.value(cost) for cost in source.costs])
-        assert compiled.row_upper - compiled.constraints.value(point) == pytest.approx([m.cap.uslack()])
+        assert (compiled.row_upper - compiled.constraints.value(point))[0] == pytest.approx(m.cap.uslack())
 
 
 def test_a_long_recursion_compiles():
