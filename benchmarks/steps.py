@@ -50,7 +50,7 @@ class Search:
     def rounds(self, changes: dict[str, Any], most: int) -> tuple[int | None, dict[str, Any]]:
         """The round from which the error stays below ERROR, if the run gets there; and the run's settings."""
         method, study = replace(self.method, **changes), self.study
-        run = ng.seek(study.game, method, study.network, tol=ERROR / 2, max_rounds=most, reference=self.reference)
+        run = ng.seek(study.game, method, study.network, tol=ERROR / 4, max_rounds=most, reference=self.reference)
         last_above = run.history["round"][~(run.history["error"] < ERROR)].max()
         return int(last_above) + 1 if last_above < run.rounds else None, run.settings
 
