@@ -79,7 +79,7 @@ def slowed_rank() -> None:
 def launched(ranks: int, job: str, python: str = sys.executable) -> Any:
     mpiexec = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()]))
     if mpiexec is None:
-        raise SystemExit("This benchmark needs mpiexec: pip install mpich 'nashgrid[mpi]'")
+        raise SystemExit("This benchmark needs mpiexec: pip install mpich '.[mpi]'")
     done = subprocess.run(
         [*[mpiexec, "-n", str(ranks)] * (ranks > 1), python, "-m", "benchmarks.ranks", job],
         cwd=Path(__file__).parent.parent,

@@ -122,7 +122,7 @@ def _join() -> "Post":
     except (ImportError, RuntimeError) as error:
         raise ModelError(
             f"This process is one of {size()} that an MPI launcher started, but mpi4py cannot be loaded ({error}). "
-            "Install it with: pip install 'nashgrid[mpi]'"
+            "Install it with: pip install mpi4py threadpoolctl"
         ) from error
     if MPI.COMM_WORLD.size != size():
         raise ModelError(

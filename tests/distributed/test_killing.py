@@ -102,4 +102,4 @@ def test_without_a_launcher_mpi4py_is_not_imported():
 
 def test_under_a_launcher_a_missing_mpi4py_is_explained():
     script = "import sys; sys.modules['mpi4py'] = None; from nashgrid import ranks; ranks.on_first(int)"
-    assert "pip install 'nashgrid[mpi]'" in in_python(script, PMI_RANK="1", PMI_SIZE="2")
+    assert "pip install mpi4py threadpoolctl" in in_python(script, PMI_RANK="1", PMI_SIZE="2")
