@@ -130,12 +130,6 @@ class CompiledGame:
         return foreign & (self.holder != SHARED)
 
     @cached_property
-    def is_linear_quadratic(self) -> bool:
-        """Whether the equilibrium conditions are a linear complementarity problem."""
-        affine = (self.constraints, self.clearing, self.output_equations, self.given_definitions)
-        return all(part.is_affine for part in affine) and self.cost_slopes.values.is_affine
-
-    @cached_property
     def typical_size(self) -> float:
         """The scale of the decisions as far as bounds and limits tell it, else 1."""
         lengths = abs(self.constraints.linear).sum(axis=1)
@@ -216,7 +210,3 @@ class CompiledGame:
             point[self.splits] = tight
         point[self.aggregates] = self.sums @ point[self.decisions]
         return point
-
-    def shadow_prices(self, multipliers: Floats) -> Floats:
-        """The rows' multipliers in the sign that users see."""
-        return np.where(self.is_equality, -multipliers, np.abs(multipliers)) + 0.0

@@ -91,7 +91,7 @@ def test_splits_reproduce_abs_exactly(values):
 
     compiled, source = compile_game(two_players(cost)[1])
     point = point_at(compiled, source, values)
-    assert compiled.is_linear_quadratic
+    assert compiled.costs.is_quadratic and compiled.constraints.is_affine
     assert compiled.costs.value(point)[0] == pytest.approx(pyo.value(source.costs[0]), abs=1e-12)
     assert np.all(compiled.constraints.value(point) <= compiled.row_upper + 1e-12)
 
@@ -156,21 +156,21 @@ def test_a_long_recursion_compiles():
 
 
 @pytest.mark.parametrize(
-    ("relation", "shadow_price"),
+    ("relation", "is_equality"),
     [
-        (lambda m: m.x[0] + m.x[2] == m.k, -1),
-        (lambda m: m.k == m.x[0] + m.x[2], -1),
-        (lambda m: m.k + 1 == m.total, -1),
-        (lambda m: pyo.inequality(1, m.x[0], 1), 1),
+        (lambda m: m.x[0] + m.x[2] == m.k, True),
+        (lambda m: m.k == m.x[0] + m.x[2], True),
+        (lambda m: m.k + 1 == m.total, True),
+        (lambda m: pyo.inequality(1, m.x[0], 1), False),
     ],
 )
-def test_a_side_without_variables_is_the_right_side(relation, shadow_price):
+def test_a_side_without_variables_is_the_right_side(relation, is_equality):
     m, game = two_players(COSTS["cournot"])
     m.row = pyo.Constraint(expr=relation(m))
     game.add_shared(m.row)
     compiled, _ = compile_game(game)
     assert compiled.constraints.linear[0, 0] == 1
-    assert compiled.shadow_prices(np.ones(1)) == [shadow_price]
+    assert compiled.is_equality.tolist() == [is_equality]
 
 
 @pytest.mark.parametrize("swap", [False, True])
