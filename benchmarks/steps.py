@@ -6,6 +6,7 @@ Name cases on the command line to run only those.
 import sys
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import product
 from typing import Any
@@ -15,7 +16,7 @@ from benchmarks.measure import print_table, verdict
 from nashgrid.datasets import builtin_cases
 from nashgrid.distributed.methods import method_named
 
-ERROR, MOST_ROUNDS = 1e-3, 20_000
+ERROR, MOST_ROUNDS, TRIAL_ROUNDS = 1e-3, 40_000, 400
 # Settings with a numerical default, each moved by this factor for as long as that helps.
 FACTORS = {
     "step_size": 1.5,
@@ -41,34 +42,43 @@ PLAIN = {
 }
 
 
+def rounds_needed(run: ng.Run) -> int | None:
+    """The round from which the error stays below ERROR, if the run gets there."""
+    last_above = run.history["round"][~(run.history["error"] < ERROR)].max()
+    return int(last_above) + 1 if last_above < run.rounds else None
+
+
 class Search:
     def __init__(self, case: str, name: str, reference: ng.Equilibrium) -> None:
         self.study, self.method, self.reference = ng.load_study(case), method_named(name), reference
-        self.default, self.settings = self.rounds({}, MOST_ROUNDS)
+        self.leader = self.run({}, MOST_ROUNDS)
+        self.default, self.settings = rounds_needed(self.leader), self.leader.settings
         self.best, self.winner = self.default or MOST_ROUNDS, dict[str, Any]()
 
-    def rounds(self, changes: dict[str, Any], most: int) -> tuple[int | None, dict[str, Any]]:
-        """The round from which the error stays below ERROR, if the run gets there; and the run's settings."""
+    def run(self, changes: dict[str, Any], most: int) -> ng.Run:
         method, study = replace(self.method, **changes), self.study
-        run = ng.seek(study.game, method, study.network, tol=ERROR / 4, max_rounds=most, reference=self.reference)
-        last_above = run.history["round"][~(run.history["error"] < ERROR)].max()
-        return int(last_above) + 1 if last_above < run.rounds else None, run.settings
+        return ng.seek(study.game, method, study.network, tol=ERROR / 4, max_rounds=most, reference=self.reference)
 
     def improves(self, changes: dict[str, Any]) -> bool:
-        try:
-            found, _ = self.rounds(changes, self.best + 5)
-        except ng.ModelError:
-            # The setting is beyond its allowed range.
+        # Rounds with too long a step are slow, so a long run must first keep up with the leader for a while.
+        if self.best > 4 * TRIAL_ROUNDS:
+            errors = [
+                run.history["error"][: TRIAL_ROUNDS + 1] for run in (self.run(changes, TRIAL_ROUNDS), self.leader)
+            ]
+            if not errors[0].iloc[-1] < 2 * errors[1].iloc[-1]:
+                return False
+        run = self.run(changes, self.best + 5)
+        if (found := rounds_needed(run)) is None or found >= self.best:
             return False
-        if found is None or found >= self.best:
-            return False
-        self.best, self.winner = found, changes
+        self.leader, self.best, self.winner = run, found, changes
         return True
 
     def climb(self, setting: str, factor: float) -> bool:
         value, has_moved = self.winner.get(setting, self.settings[setting]), False
-        while self.improves(self.winner | {setting: (value := value * factor)}):
-            has_moved = True
+        # A ModelError says that the setting has left its allowed range.
+        with suppress(ng.ModelError):
+            while self.improves(self.winner | {setting: (value := value * factor)}):
+                has_moved = True
         return has_moved
 
 
