@@ -130,7 +130,7 @@ class Feedback(NodeMethod):
             sensitivity = agents.probe(now, decisions, sensitivity)
         if now >= agents.warm_up:
             gradient = agents.gradients(decisions, state.readings, sensitivity, agents.parameters)
-            stiffness = agents.stiffness(gradient, stiffness, now - agents.warm_up)
+            stiffness = agents.stiffness(gradient, stiffness)
             push = gradient.values + agents.blocks.pressure(state.multipliers)
             decisions, normals = agents.descend(decisions, push, stiffness)
             duals = agents.consensus.next(duals, state.decisions, decisions, agents.compliance(stiffness))

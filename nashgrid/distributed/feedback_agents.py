@@ -24,9 +24,9 @@ from nashgrid.game.compiled import CompiledGame
 # size, so each is as small as the precision of the measurements allows.
 _MODEL_PROBE, _PLANT_PROBE, _NOISY_PROBE = 1e-5, 1e-4, 0.05
 _NOISY_DAMPING = 0.05
-# The first move is at most this share of a span. Over the first moves a step may then grow fast, and later only
-# slowly, so that it remembers a penalty that is active now and then.
-_FIRST_MOVE, _FIRST_MOVES, _FIRST_GROWTH, _GROWTH = 0.01, 15, 1.4, 1.02
+# The first move is at most this share of a span, and a step may then grow by this factor a round. Faster growth
+# saves rounds, but throws agents with a strong pull out of the domain of a logarithm.
+_FIRST_MOVE, _GROWTH = 0.01, 1.02
 
 
 class FeedbackAgents:
@@ -104,16 +104,14 @@ class FeedbackAgents:
         scaled = self.estimator.update(sensitivity * self.amplitudes, step, probes, (above - below) / 2)
         return scaled * self._per_amplitude
 
-    def stiffness(self, gradient: Gradient, before: Floats, moves: int) -> Floats:
+    def stiffness(self, gradient: Gradient, before: Floats) -> Floats:
         """One over each agent's step: it rises at once with the curvature that the agent sees, and falls slowly."""
         if self._step_size is not None:
             return np.full(len(before), 1 / self._step_size)
         curvatures = self._caution * gradient.curvatures
         if not before.all():
             curvatures = np.maximum(curvatures, np.abs(gradient.values) / self._first_moves)
-        stiffness = np.maximum(
-            before / (_FIRST_GROWTH if moves <= _FIRST_MOVES else _GROWTH), self._caution * self._least_stiffness
-        )
+        stiffness = np.maximum(before / _GROWTH, self._caution * self._least_stiffness)
         np.fmax.at(stiffness, self._agent_of, curvatures)
         return stiffness
 
