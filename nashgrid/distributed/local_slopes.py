@@ -69,10 +69,10 @@ class LocalSlopes:
 
     def read(self) -> Slopes:
         values, count, last = (self._functions.value(self._reads.link.receive()), self._count, len(self._reads.rows))
-        parts = [values[:count]]
+        parts: list[np.ndarray] = [values[:count]]
         if self._has_curvature:
             partials, costs = values[last : last + len(self._entries)], values[last + len(self._entries) :]
-            parts: list[np.ndarray] = [
+            parts = [
                 # The slope of a logarithm is finite where the cost itself is not.
                 values[:count] + 0.0 * costs[self._agents],
                 np.bincount(self._entries, np.abs(partials) * self._weights, count),
