@@ -12,7 +12,7 @@ from nashgrid.distributed.setup import Setup
 from nashgrid.distributed.transport import Link, Transport
 from nashgrid.distributed.views import View
 from nashgrid.errors import ModelError
-from nashgrid.game.arrays import Flags, Floats, Ints, Sparse, compact, ints, row_of_entries, sparse
+from nashgrid.game.arrays import Flags, Floats, Ints, Sparse, compact, ints, row_of_entries, sparse, total_by
 from nashgrid.game.functions import Functions
 
 
@@ -115,7 +115,7 @@ class Gradients:
     def read(self) -> Floats:
         slopes = self._reads.evaluate()
         slopes = self._relay.exchange(slopes) if self._relay else slopes
-        return np.bincount(self._positions, slopes, self._size).astype(float, copy=False)
+        return total_by(self._positions, slopes, self._size)
 
 
 class Blocks:
@@ -135,8 +135,8 @@ class Blocks:
         self.shares = (involved[:, held].toarray() > 0).T / np.maximum(sharers, 1)
         self.shares[np.ix_(held == 0, sharers == 0)] = 1.0
         self.limits = self.shares * coupling.limits
-        self._matrix, self._action = (self._stacked(coupling.matrix, agents), self._stacked(coupling.action, agents).T)
-        self._matrix, self._action = compact(self._matrix), compact(self._action)
+        self._matrix = compact(self._stacked(coupling.matrix, agents))
+        self._action = compact(self._stacked(coupling.action, agents).T)
         self._elasticity = coupling.elasticity if coupling.elasticity.nnz else None
         self._rows, places = np.unique(coupling.rows, return_inverse=True)
         self._prices = first_price + np.arange(len(coupling) - len(coupling.rows))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from nashgrid.game.arrays import Flags, Floats, Ints, Sparse, ints
+from nashgrid.game.arrays import Flags, Floats, Ints, Sparse, ints, row_lengths
 from nashgrid.game.compiled import SHARED, CompiledGame
 
 
@@ -63,7 +63,7 @@ def find_coupling(game: CompiledGame, rows: Ints | None = None) -> Coupling:
     matrix = orient @ sp.vstack([functions.linear, clearing.linear], format="csr")[:, game.decisions]
     own_action = sp.diags_array(sides) @ game.constraint_slopes.matrix(origin)[rows][:, game.decisions]
     on_prices = sp.diags_array(match) @ clearing.linear[:, game.prices]
-    lengths = np.sqrt(matrix.power(2).sum(axis=1))
+    lengths = row_lengths(matrix)
     shrink = sp.diags_array(1 / np.where(lengths > 0, lengths, 1.0))
     return Coupling(
         matrix=sp.csr_array(shrink @ matrix),

@@ -73,8 +73,10 @@ def refusals(algorithm: Algorithm, setup: Setup, features: dict[Feature, list[st
     ]
     reasons += [] if reasons else [f"it cannot take {what}" for what in algorithm.objections(game)]
     for condition in sorted(topology.conditions - needs.proved_under - needs.tolerates, key=str):
-        links = [f"{game.agents[a]} -> {game.agents[b]}" for a, b in topology.one_way_links()]
-        example = f" ({listing(links, 3)})" if condition is Condition.DIRECTED else ""
+        example = ""
+        if condition is Condition.DIRECTED:
+            links = [f"{game.agents[a]} -> {game.agents[b]}" for a, b in topology.one_way_links()]
+            example = f" ({listing(links, 3)})"
         reasons.append(f"it cannot run under {condition.value}{example}")
     if needs.connected_graph and len(apart := topology.cut_off(np.arange(topology.size))):
         names = listing((game.agents[agent] for agent in apart), 20)

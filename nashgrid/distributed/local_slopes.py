@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from nashgrid.distributed.agents import Reads
 from nashgrid.distributed.setup import Setup
 from nashgrid.distributed.transport import Link, Transport
-from nashgrid.game.arrays import Floats, Ints, ints, sparse
+from nashgrid.game.arrays import Floats, Ints, finite, ints, sparse, total_by
 from nashgrid.game.functions import Functions
 
 
@@ -80,14 +80,14 @@ class LocalSlopes:
             ]
         if self._relay:
             parts = list(self._relay.exchange(np.column_stack(parts)).T)
-        gradient, *rest = (np.bincount(self._positions, part, self._size).astype(float, copy=False) for part in parts)
+        gradient, *rest = (total_by(self._positions, part, self._size) for part in parts)
         bound, curvature = [finite_size(part) for part in rest] or [np.zeros(0)] * 2
         return Slopes(gradient, bound, curvature, values[count:last])
 
 
 def finite_size(values: Floats) -> Floats:
     """A root's curvature is infinite at zero, where a step of no length would never leave it."""
-    return np.where(np.isfinite(values), np.abs(values), 0.0)
+    return np.abs(finite(values))
 
 
 def _cost_as_read(setup: Setup, agent: int, reads: Reads) -> Functions:

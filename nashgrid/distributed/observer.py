@@ -10,7 +10,7 @@ import pandas as pd
 from nashgrid.distributed.algorithm import Algorithm
 from nashgrid.distributed.setup import Setup
 from nashgrid.distributed.views import View
-from nashgrid.game.arrays import Floats, Ints
+from nashgrid.game.arrays import Floats, Ints, finite, row_lengths
 
 # Every round is recorded up to here, and then every STRIDE-th until the end is near.
 DENSE_ROUNDS, STRIDE = 2000, 7
@@ -63,7 +63,7 @@ class Observer:
         waiting = 0 if algorithm.asynchronous else topology.delay.most
         # Within this many rounds every agent acts and every link is used.
         self._window = (4 * slowest + len(topology.whole) + waiting) / (1 - topology.loss.probability)
-        self._lengths = np.sqrt(self._game.constraints.linear.power(2).sum(axis=1))
+        self._lengths = row_lengths(self._game.constraints.linear)
         self._is_checked = ~self._game.constraints.uses(slice(self._game.outputs.start, self._game.outputs.stop))
         self.records: list[dict[str, float]] = []
         # The round, the point and the multipliers, at spaced rounds of the recent past.
@@ -83,10 +83,10 @@ class Observer:
         game, view = self._game, merged(views)
         point, point_spread = pooled(view.columns, view.values, game.width)
         multipliers, spread = pooled(view.rows, view.multipliers, len(game.constraints))
-        last = _known(self.point[: game.outputs.stop]), _known(self.multipliers)
+        last = finite(self.point[: game.outputs.stop]), finite(self.multipliers)
         self.view, self.point, self.multipliers = view, point, multipliers
         is_finite = bool(np.isfinite(view.values).all() and np.isfinite(view.multipliers).all())
-        point, multipliers = game.complete(_known(point), keep_splits=True), _known(multipliers)
+        point, multipliers = game.complete(finite(point), keep_splits=True), finite(multipliers)
         sizes = self._sizes(rounds, point, multipliers)
         gap, total = view.disagreement
         now = point[: game.outputs.stop], multipliers
@@ -127,7 +127,7 @@ class Observer:
         now = float(np.linalg.norm(point[: game.outputs.stop])), float(np.linalg.norm(multipliers))
         self.peaks = np.fmax(self.peaks, now)
         if rounds.bit_count() <= 1 and len(self.view.rows):
-            gradient = np.nan_to_num(game.pseudo_gradient.value(point), posinf=0.0, neginf=0.0)
+            gradient = finite(game.pseudo_gradient.value(point))
             self.peaks[1] = max(self.peaks[1], 0.1 * np.linalg.norm(gradient) / (self._lengths.max() or 1.0))
         floors = (max(1e-3 * self.peaks[0], 1e-9 * min(game.typical_size, 1e3)), max(1e-3 * self.peaks[1], 1e-300))
         return max(now[0], floors[0]), max(now[1], floors[1])
@@ -156,10 +156,10 @@ class Observer:
         excess = np.maximum(values - game.row_upper, game.row_lower - values).clip(0) * self._is_checked
         # The Jacobian is costly, and a projected point leaves a curved set by rounding only.
         if np.any((game.constraints.degrees > 1) & (excess > 1e-14 * np.abs(values))):
-            lengths = np.sqrt(game.constraints.jacobian(point).power(2).sum(axis=1))
+            lengths = row_lengths(game.constraints.jacobian(point))
         distances = [excess / np.where(lengths > 0, lengths, 1.0)]
         if len(game.clearing):
-            surplus, slopes = game.clearing.value(point), np.sqrt(game.clearing.linear.power(2).sum(axis=1))
+            surplus, slopes = game.clearing.value(point), row_lengths(game.clearing.linear)
             # A market does not clear where its price stands at a cap or a floor.
             at_floor, at_cap = (
                 np.isclose(point[game.prices], bound[game.prices], rtol=1e-12, atol=0)
@@ -191,10 +191,6 @@ class Observer:
         rounds, residuals = np.array([(row["round"], row["residual"]) for row in self.records]).T
         earlier = residuals[(rounds >= rounds[-1] / 4) & (rounds <= rounds[-1] / 2)]
         return bool(np.median(residuals[rounds >= 0.75 * rounds[-1]]) > 0.95 * np.median(earlier))
-
-
-def _known(values: Floats) -> Floats:
-    return np.where(np.isfinite(values), values, 0.0)
 
 
 def _distance(first: Sequence[Floats], second: Sequence[Floats], sizes: tuple[float, float]) -> float:

@@ -55,3 +55,12 @@ def groups(labels: Ints, count: int) -> list[Ints]:
 def total_by(labels: Ints, values: Floats | Flags, count: int) -> Floats:
     """For each label from 0 to count - 1, the sum of its values. `np.bincount` gives integers if there are none."""
     return np.bincount(labels, values, count).astype(float, copy=False)
+
+
+def finite(values: Floats | float) -> Floats:
+    """The values, with zero in place of NaN and the infinities."""
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+def row_lengths(matrix: Sparse) -> Floats:
+    return np.sqrt(matrix.power(2).sum(axis=1))

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from nashgrid.game.arrays import Floats, Ints, Sparse, ints, row_of_entries, selection, sparse
+from nashgrid.game.arrays import Floats, Ints, Sparse, ints, row_of_entries, selection, sparse, total_by
 from nashgrid.game.compiled import SHARED, CompiledGame
 from nashgrid.game.functions import Functions
 from nashgrid.game.nonlinear import Nonlinear, casadi_matrix, entries
@@ -54,7 +54,7 @@ class Conditions:
     def row_multipliers(self, unknowns: Floats) -> Floats:
         """One multiplier for each of the game's constraint rows."""
         count = len(self.game.constraints)
-        return np.bincount(self.rows, unknowns[self.multipliers], minlength=count)[:count].astype(float)
+        return total_by(self.rows, unknowns[self.multipliers], count)[:count]
 
     def unknowns(self, point: Floats, row_multipliers: Floats | None = None) -> Floats:
         unknowns = np.zeros(len(self.lower))

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nashgrid.errors import listing
-from nashgrid.game.arrays import Flags, Floats, Sparse, sparse
+from nashgrid.game.arrays import Flags, Floats, Sparse, finite, sparse
 from nashgrid.game.compiled import SHARED, CompiledGame
 from nashgrid.game.compiler import compile_game
 from nashgrid.game.declaration import Game
@@ -22,7 +22,6 @@ from nashgrid.results.linearization import Linearization, settled
 from nashgrid.results.monotonicity import Monotonicity, has_private_rest
 from nashgrid.results.moves import Moves, movers_of, moves_from
 from nashgrid.results.sampling import sample_points
-from nashgrid.results.scales import finite
 
 _WORDS = {True: "yes", False: "no", None: "unknown"}
 

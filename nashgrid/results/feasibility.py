@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from pyomo.core.expr import EqualityExpression, RangedExpression
 
-from nashgrid.game.arrays import Floats
+from nashgrid.game.arrays import Floats, finite
 from nashgrid.game.functions import Functions
 from nashgrid.results.evaluation import Evaluator
-from nashgrid.results.scales import Scales, finite
+from nashgrid.results.scales import Scales
 from nashgrid.results.snapshot import Snapshot
 
 

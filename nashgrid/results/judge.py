@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nashgrid.errors import listing
-from nashgrid.game.arrays import Floats, total_by
+from nashgrid.game.arrays import Floats, finite, total_by
 from nashgrid.game.compiled import SHARED, CompiledGame
 from nashgrid.results.certificate import Certificate
 from nashgrid.results.convexity import convexity_of
@@ -15,7 +15,7 @@ from nashgrid.results.linearization import Linearization, settled, with_output_b
 from nashgrid.results.moves import movers_of, moves_from
 from nashgrid.results.responses import Search
 from nashgrid.results.saddles import find_saddles
-from nashgrid.results.scales import ROUNDING, Scales, finite, largest_by, spread
+from nashgrid.results.scales import ROUNDING, Scales, largest_by, spread
 from nashgrid.results.snapshot import Snapshot
 from nashgrid.results.stationarity import Stationarity
 

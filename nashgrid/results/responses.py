@@ -9,11 +9,11 @@ import scipy.sparse as sp
 from nashgrid.backends.ipopt import Program, prepare
 from nashgrid.backends.piqp import solve_qp
 from nashgrid.backends.problem import Polyhedron, Solution, Status
-from nashgrid.game.arrays import Flags, Floats, Sparse, groups
+from nashgrid.game.arrays import Flags, Floats, Sparse, finite, groups
 from nashgrid.game.functions import Functions
 from nashgrid.results.convexity import Convexity
 from nashgrid.results.moves import Moves
-from nashgrid.results.scales import finite, largest_by
+from nashgrid.results.scales import largest_by
 from nashgrid.results.shapes import denominators
 from nashgrid.results.stationarity import batches
 

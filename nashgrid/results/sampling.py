@@ -5,10 +5,9 @@ import scipy.sparse as sp
 
 from nashgrid.backends.piqp import solve_qp
 from nashgrid.backends.problem import Polyhedron
-from nashgrid.game.arrays import Floats
+from nashgrid.game.arrays import Floats, finite
 from nashgrid.game.compiled import CompiledGame
 from nashgrid.results.linearization import settled
-from nashgrid.results.scales import finite
 
 
 def sample_points(game: CompiledGame, start: Floats, count: int) -> list[Floats]:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from nashgrid.game.arrays import Flags, Floats, Ints, Sparse, row_of_entries
+from nashgrid.game.arrays import Flags, Floats, Ints, Sparse, finite, row_of_entries
 from nashgrid.game.functions import Functions
 from nashgrid.results.linearization import Linearization
 
@@ -132,10 +132,6 @@ class Scales:
         shares = np.sqrt(self.tol) * np.random.default_rng(0).uniform(0.5, 1.0, count)
         step = self.here.fold[:, :count] @ (shares * self.sizes[:count])
         return [Linearization(game, game.complete(self.here.point + sign * step)) for sign in (1, -1)]
-
-
-def finite(values: Floats | float) -> Floats:
-    return np.nan_to_num(values, nan=0.0, posinf=0.0, neginf=0.0)
 
 
 def spread(matrix: Sparse, sizes: Floats) -> Floats:

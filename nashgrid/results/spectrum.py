@@ -9,9 +9,9 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from nashgrid.game.arrays import Floats, Sparse, groups
+from nashgrid.game.arrays import Floats, Sparse, finite, groups
 from nashgrid.results.curvature import FLAT, MOST_DENSE, null_space, prove_semidefinite, unit_rows
-from nashgrid.results.scales import finite, spread
+from nashgrid.results.scales import spread
 
 _LANCZOS_STEPS = 300
 _MOST_ENTRIES, _LONG_SUM = 1_000_000, 100

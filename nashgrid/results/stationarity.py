@@ -8,8 +8,8 @@ from scipy.sparse.csgraph import connected_components
 
 from nashgrid.backends.highs import solve_lp
 from nashgrid.backends.problem import Polyhedron
-from nashgrid.game.arrays import Flags, Floats, Ints, Sparse, groups
-from nashgrid.results.scales import Scales, finite, largest_in_rows
+from nashgrid.game.arrays import Flags, Floats, Ints, Sparse, finite, groups
+from nashgrid.results.scales import Scales, largest_in_rows
 
 # Independent parts are fitted in programs of about this many decisions, which keeps the work linear.
 _BATCH = 1500

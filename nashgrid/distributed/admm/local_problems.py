@@ -10,7 +10,7 @@ from nashgrid.backends.problem import Polyhedron
 from nashgrid.backends.repeated import NoMinimum, RepeatedQP
 from nashgrid.distributed.sets import PIECE_COLUMNS
 from nashgrid.errors import SolveError, listing
-from nashgrid.game.arrays import Flags, Floats, Ints, Sparse, groups, ints
+from nashgrid.game.arrays import Flags, Floats, Ints, Sparse, groups, ints, row_lengths
 
 
 class LocalProblems:
@@ -33,7 +33,7 @@ class LocalProblems:
     ) -> None:
         self._units, self._money, self._region, self._row_names = units, money, region, row_names
         matrix = sp.csr_array(region.matrix @ sp.diags_array(units))
-        lengths = np.sqrt(matrix.power(2).sum(axis=1))
+        lengths = row_lengths(matrix)
         self._lengths = np.where(lengths > 0, lengths, 1.0)
         pieces, hessian = _pieces(pattern, matrix, agents), weight * sp.eye_array(len(units), format="csr")
         self._columns, self._rows = (np.concatenate([ints([]), *(piece[k] for piece in pieces)]) for k in (0, 1))

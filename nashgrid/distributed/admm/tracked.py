@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from nashgrid.distributed.admm.common_sums import common_sums
 from nashgrid.distributed.coupling import Coupling
-from nashgrid.game.arrays import Floats, Ints, Sparse, ints, selection, sparse
+from nashgrid.game.arrays import Floats, Ints, Sparse, ints, selection, sparse, total_by
 from nashgrid.game.compiled import CompiledGame
 from nashgrid.game.slopes import Slopes
 
@@ -123,7 +123,7 @@ def find_tracked(game: CompiledGame, coupling: Coupling) -> Tracked:
         offsets=sp.csr_array(offsets),
         echoes=echoes,
         pushes=pushes,
-        constant=np.bincount(slopes.columns, constants * ~is_passed_on, size).astype(float),
+        constant=total_by(slopes.columns, constants * ~is_passed_on, size),
         private=part(is_own & is_mine, along, terms.col, size),
         involved=involved,
     )

@@ -11,7 +11,7 @@ from nashgrid.distributed.admm.tracked import Kind, Tracked, find_tracked
 from nashgrid.distributed.setup import Setup
 from nashgrid.distributed.transport import Transport
 from nashgrid.distributed.views import View
-from nashgrid.game.arrays import Floats, Ints, Sparse, row_of_entries, sparse
+from nashgrid.game.arrays import Floats, Ints, Sparse, row_of_entries, sparse, total_by
 
 
 class Trackers:
@@ -61,7 +61,7 @@ class Trackers:
 
     def per_agent(self, on_decisions: Floats, on_slots: Floats) -> Floats:
         of_decision, of_slot = self._positions
-        return 0.0 + np.bincount(of_decision, on_decisions, self.count) + np.bincount(of_slot, on_slots, self.count)
+        return total_by(of_decision, on_decisions, self.count) + total_by(of_slot, on_slots, self.count)
 
     def view(self, decisions: Floats, estimates: Floats, pulls: Floats) -> View:
         """`pulls` is how far mixing moved each estimate, which is at least the gap times its disagreement."""
